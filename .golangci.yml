@@ -1,0 +1,54 @@
+version: "2"
+
+linters:
+  default: standard
+  enable:
+    - depguard
+    - errorlint
+    - misspell
+    - nolintlint
+    - unconvert
+  exclusions:
+    presets:
+      - std-error-handling
+  settings:
+    nolintlint:
+      require-explanation: true
+      require-specific: true
+    # Which folder may import which; see docs/architecture.md.
+    depguard:
+      rules:
+        monitor:
+          files: ["**/monitor/**"]
+          list-mode: lax
+          allow: [pfcfs/monitor]
+          deny: [{ pkg: pfcfs, desc: monitor imports nothing else here }]
+        origin:
+          files: ["**/cache/origin/**"]
+          list-mode: lax
+          allow: [pfcfs/cache/origin]
+          deny: [{ pkg: pfcfs, desc: origins import nothing else here }]
+        decisions:
+          files: ["**/cache/prefetch/**", "**/cache/placement/**"]
+          list-mode: lax
+          allow: [pfcfs/monitor, pfcfs/cache/prefetch, pfcfs/cache/placement]
+          deny: [{ pkg: pfcfs, desc: decisions use only the monitor's types }]
+        cache:
+          files: ["**/cache/**"]
+          list-mode: lax
+          allow: [pfcfs/cache, pfcfs/monitor]
+          deny: [{ pkg: pfcfs, desc: the cache imports only the monitor }]
+        purge:
+          files: ["**/purge/**"]
+          list-mode: lax
+          allow: [pfcfs/purge, pfcfs/monitor]
+          deny: [{ pkg: pfcfs, desc: purge reaches the cache through its Store }]
+        fs:
+          files: ["**/fs/**"]
+          list-mode: lax
+          allow: [pfcfs/fs, pfcfs/cache, pfcfs/monitor]
+          deny: [{ pkg: pfcfs, desc: fs imports only the cache and the monitor }]
+
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0

@@ -1,0 +1,102 @@
+package monitor
+
+import (
+	"cmp"
+	"slices"
+	"time"
+)
+
+const (
+	recentSlices = 6
+	recentSlice  = time.Minute / recentSlices
+	// maxRecent bounds the paths of one slice. Past it the quieter half is forgotten.
+	maxRecent = 4096
+)
+
+// Activity is the use of one file, or of the files directly in one directory.
+type Activity struct {
+	Path  string `json:"path"`
+	Opens int64  `json:"opens"`
+	Traffic
+}
+
+// Busiest ranks what was used in the last minute, by bytes and then by opens.
+type Busiest struct {
+	Directories []Activity `json:"directories"`
+	Files       []Activity `json:"files"`
+}
+
+// Busiest returns the n busiest directories and files of the last minute.
+func (m *Monitor) Busiest(n int) (busiest Busiest) {
+	m.ask(func(time.Time) {
+		busiest = Busiest{Directories: top(&m.tree.recent.dirs, n), Files: top(&m.tree.recent.files, n)}
+	})
+	return busiest
+}
+
+// recent is a ring of ten-second slices.
+type recent struct {
+	files, dirs [recentSlices]tally
+	current     int64
+}
+
+func (r *recent) advance(elapsed time.Duration) {
+	now := int64(elapsed / recentSlice)
+	for slice := max(r.current, now-recentSlices) + 1; slice <= now; slice++ {
+		r.files[slice%recentSlices], r.dirs[slice%recentSlices] = tally{}, tally{}
+	}
+	r.current = now
+}
+
+func (r *recent) add(path string, opens int64, traffic Traffic) {
+	files, dirs := &r.files[r.current%recentSlices], &r.dirs[r.current%recentSlices]
+	files.trim()
+	files.add(Activity{path, opens, traffic})
+	dirs.trim()
+	dirs.add(Activity{parentOf(path), opens, traffic})
+}
+
+type tally struct {
+	entries []Activity
+	places  map[string]int
+}
+
+func (t *tally) add(use Activity) {
+	if place, known := t.places[use.Path]; known {
+		t.entries[place].Opens += use.Opens
+		t.entries[place].Add(use.Traffic)
+		return
+	}
+	if t.places == nil {
+		t.places = make(map[string]int)
+	}
+	t.places[use.Path] = len(t.entries)
+	t.entries = append(t.entries, use)
+}
+
+func (t *tally) trim() {
+	if len(t.entries) < maxRecent {
+		return
+	}
+	slices.SortFunc(t.entries, busier)
+	t.entries = t.entries[:maxRecent/2]
+	clear(t.places)
+	for place, entry := range t.entries {
+		t.places[entry.Path] = place
+	}
+}
+
+func busier(a, b Activity) int {
+	return cmp.Or(cmp.Compare(b.bytes(), a.bytes()), cmp.Compare(b.Opens, a.Opens))
+}
+
+func top(ring *[recentSlices]tally, n int) []Activity {
+	sum := tally{entries: []Activity{}}
+	for _, slice := range ring {
+		for _, use := range slice.entries {
+			sum.add(use)
+		}
+	}
+	slices.SortFunc(sum.entries, func(a, b Activity) int { return cmp.Or(busier(a, b), cmp.Compare(a.Path, b.Path)) })
+	return slices.Clone(sum.entries[:min(max(n, 0), len(sum.entries))])
+}

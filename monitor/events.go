@@ -1,0 +1,187 @@
+package monitor
+
+import (
+	"strings"
+	"sync"
+	"time"
+)
+
+// longQueue is the number of events that wakes the heartbeat before its time.
+const longQueue = 4096
+
+// Token stands for one open of a file. The zero Token is ignored.
+type Token struct{ open *open }
+
+type open struct {
+	path  string
+	since time.Time
+
+	// Guarded by the queues' lock.
+	update int    // this open's place in the queue of updates, so that its deltas add up
+	batch  uint64 // the batch for which that place holds
+	closed bool
+
+	dir *directory // the heartbeat's
+}
+
+type update struct {
+	open    *open
+	traffic Traffic
+}
+
+type closing struct {
+	open         *open
+	duration     time.Duration
+	kernelServed bool
+}
+
+// storage is a change in what a directory has on disk.
+type storage struct {
+	dir             string
+	stBlocks, files int64
+	bytesWritten    int64
+	damagedBlocks   int64
+	restored        bool // found in the index: usage changes, stats do not
+}
+
+// events is one side of the double buffer.
+type events struct {
+	opens   []*open
+	updates []update
+	closes  []closing
+	storage []storage
+}
+
+func (e events) emptied() events {
+	return events{emptied(e.opens), emptied(e.updates), emptied(e.closes), emptied(e.storage)}
+}
+
+// emptied keeps a queue's array for reuse, unless a burst has made it huge.
+func emptied[T any](queue []T) []T {
+	if cap(queue) > 16*longQueue {
+		return nil
+	}
+	clear(queue)
+	return queue[:0]
+}
+
+type queues struct {
+	mu sync.Mutex
+	events
+	swaps uint64
+	count int
+	long  chan struct{}
+}
+
+// added counts one more event and unlocks the queues.
+func (q *queues) added() {
+	q.count++
+	wake := q.count == longQueue
+	q.mu.Unlock()
+	if wake {
+		select {
+		case q.long <- struct{}{}:
+		default:
+		}
+	}
+}
+
+func (q *queues) swap(empty events) events {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	full := q.events
+	q.events, q.count = empty, 0
+	q.swaps++
+	return full
+}
+
+func (q *queues) addStorage(change storage) {
+	q.mu.Lock()
+	q.storage = append(q.storage, change)
+	q.added()
+}
+
+// Open records that a file was opened.
+func (m *Monitor) Open(path string) Token {
+	o := &open{path: path, since: time.Now()}
+	q := &m.queues
+	q.mu.Lock()
+	q.opens = append(q.opens, o)
+	q.added()
+	return Token{o}
+}
+
+// Update adds to the traffic of an open file.
+func (m *Monitor) Update(token Token, delta Traffic) {
+	o, q := token.open, &m.queues
+	if o == nil || delta == (Traffic{}) {
+		return
+	}
+	q.mu.Lock()
+	if o.batch == q.swaps+1 {
+		q.updates[o.update].traffic.Add(delta)
+		q.mu.Unlock()
+		return
+	}
+	o.batch, o.update = q.swaps+1, len(q.updates)
+	q.updates = append(q.updates, update{o, delta})
+	q.added()
+}
+
+// Close records the end of an open, once. kernelServed says that the kernel
+// may have served reads by itself, so that they are in no byte count.
+func (m *Monitor) Close(token Token, kernelServed bool) {
+	o, q := token.open, &m.queues
+	if o == nil {
+		return
+	}
+	duration := time.Since(o.since)
+	q.mu.Lock()
+	if !o.closed {
+		o.closed = true
+		q.closes = append(q.closes, closing{o, duration, kernelServed})
+	}
+	q.added()
+}
+
+// Store records that a file's allocation changed by stBlocks blocks of 512
+// bytes, which is negative for a correction. created marks the file's first
+// data in the cache. The file need not be open.
+func (m *Monitor) Store(path string, stBlocks, bytesWritten int64, created bool) {
+	change := storage{dir: parentOf(path), stBlocks: stBlocks, bytesWritten: bytesWritten}
+	if created {
+		change.files = 1
+	}
+	m.queues.addStorage(change)
+}
+
+// Purge records that data of files directly in dir was removed. A file that
+// another tier still holds is not counted in files.
+func (m *Monitor) Purge(dir string, stBlocks, files int64) {
+	m.queues.addStorage(storage{dir: dir, stBlocks: -stBlocks, files: -files})
+}
+
+// Restore adds usage that was found in the index, or takes it away when a disk
+// is set aside. It counts as no activity.
+func (m *Monitor) Restore(dir string, stBlocks, files int64) {
+	m.queues.addStorage(storage{dir: dir, stBlocks: stBlocks, files: files, restored: true})
+}
+
+// Damage records cached blocks of a file that failed their checksum.
+func (m *Monitor) Damage(path string, blocks int64) {
+	m.queues.addStorage(storage{dir: parentOf(path), damagedBlocks: blocks})
+}
+
+// Record queues a line for the close log, if there is one.
+func (m *Monitor) Record(record CloseRecord) {
+	if m.closeLog != nil {
+		m.closeLog.add(record)
+	}
+}
+
+func parentOf(path string) string {
+	if slash := strings.LastIndexByte(path, '/'); slash > 0 {
+		return path[:slash]
+	}
+	return "/"
+}

@@ -1,0 +1,174 @@
+// Package monitor keeps account of who uses the cache: space and traffic for
+// every directory, snapshots in XCache's format, and a log of closed files.
+//
+// The file system and the cache report events, which are only appended to
+// queues. One goroutine, the heartbeat, owns the directory tree. It swaps the
+// queues for empty ones and applies opens, traffic, closes and changes of
+// storage, in that order. It beats every second, when the queues grow long and
+// before it answers a question, so an answer includes every event that was
+// reported before the question.
+//
+// The heartbeat does no I/O and calls nothing outside this package. Snapshots
+// and close records are written by goroutines of their own, so a stalled disk
+// holds up neither a caller nor the figures. The queues' lock is the only one
+// that a reporter takes, and nothing else is taken under it.
+//
+// Paths are relative to the mount and start with a slash.
+package monitor
+
+import (
+	"cmp"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rs/zerolog"
+)
+
+const (
+	beatInterval = time.Second
+	// stopPatience bounds how long Stop waits for a disk to take the last writes.
+	stopPatience = 5 * time.Second
+)
+
+// Options configures a Monitor. The zero value keeps figures and writes no file.
+type Options struct {
+	SnapshotFile     string        // where DirStat.json is written
+	SnapshotInterval time.Duration // the period of a snapshot's stats; default 15 minutes
+	SnapshotDepth    int           // levels below the root in that file; default 1
+	CloseLog         string        // a JSON Lines file of close records
+	CloseLogSize     int64         // the size at which it is rotated; default 64 MiB
+	CloseLogKeep     int           // rotated files to keep; default 5
+	Log              zerolog.Logger
+}
+
+// Monitor collects events and answers questions about them. It is safe for
+// concurrent use.
+type Monitor struct {
+	options  Options
+	queues   queues
+	closeLog *closeLog // nil without Options.CloseLog
+	disks    atomic.Pointer[func() []Disk]
+	lastBeat atomic.Pointer[time.Time]
+
+	// The heartbeat owns these until it ends; afterStop guards them from then on.
+	tree      *tree
+	spare     events
+	afterStop sync.Mutex
+
+	questions chan func()
+	stop      func()
+	stopping  chan struct{}
+	stopped   chan struct{}
+	writers   sync.WaitGroup
+}
+
+// New starts a Monitor. It fails if a file named in options cannot be written.
+func New(options Options) (*Monitor, error) {
+	if options.SnapshotInterval < 0 || options.SnapshotDepth < 0 || options.CloseLogSize < 0 || options.CloseLogKeep < 0 {
+		return nil, errors.New("monitor: the snapshot's interval and depth and the close log's size and count must not be negative")
+	}
+	options.SnapshotInterval = cmp.Or(options.SnapshotInterval, 15*time.Minute)
+	options.SnapshotDepth = cmp.Or(options.SnapshotDepth, 1)
+	options.CloseLogSize = cmp.Or(options.CloseLogSize, 64<<20)
+	options.CloseLogKeep = cmp.Or(options.CloseLogKeep, 5)
+
+	now := time.Now()
+	m := &Monitor{
+		options:   options,
+		tree:      newTree(now),
+		questions: make(chan func()),
+		stopping:  make(chan struct{}),
+		stopped:   make(chan struct{}),
+	}
+	m.queues.long = make(chan struct{}, 1)
+	m.lastBeat.Store(&now)
+	m.stop = sync.OnceFunc(m.shutDown)
+
+	if options.SnapshotFile != "" {
+		if err := writeSnapshot(options.SnapshotFile, m.tree.snapshot(0, now)); err != nil {
+			return nil, err
+		}
+	}
+	if options.CloseLog != "" {
+		var err error
+		if m.closeLog, err = openCloseLog(options); err != nil {
+			return nil, err
+		}
+		m.writers.Go(func() { m.closeLog.run(m.stopping) })
+	}
+	m.writers.Go(m.runSnapshots)
+	go m.runHeartbeat()
+	return m, nil
+}
+
+// Stop writes a last snapshot and the pending close records, and ends the
+// Monitor's goroutines. Questions are still answered afterwards.
+func (m *Monitor) Stop() { m.stop() }
+
+func (m *Monitor) shutDown() {
+	close(m.stopping)
+	<-m.stopped
+	written := make(chan struct{})
+	go func() {
+		m.writers.Wait()
+		close(written)
+	}()
+	select {
+	case <-written:
+	case <-time.After(stopPatience):
+		m.options.Log.Warn().Msg("the disk of the snapshot or the close log does not answer; the last entries may be missing")
+	}
+}
+
+// SetDisks tells the Monitor where snapshots get their disk figures.
+func (m *Monitor) SetDisks(disks func() []Disk) { m.disks.Store(&disks) }
+
+// LastBeat is when the heartbeat last applied the queues: about a second ago
+// at most, in a healthy process.
+func (m *Monitor) LastBeat() time.Time { return *m.lastBeat.Load() }
+
+func (m *Monitor) runHeartbeat() {
+	defer close(m.stopped)
+	ticker := time.NewTicker(beatInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+			m.beat()
+		case <-m.queues.long:
+			m.beat()
+		case answer := <-m.questions:
+			answer()
+		case <-m.stopping:
+			return
+		}
+	}
+}
+
+func (m *Monitor) beat() time.Time {
+	now := time.Now()
+	batch := m.queues.swap(m.spare)
+	m.tree.apply(batch, now)
+	m.spare = batch.emptied()
+	m.lastBeat.Store(&now)
+	return now
+}
+
+// ask runs question with the tree to itself and up to date.
+func (m *Monitor) ask(question func(now time.Time)) {
+	answered := make(chan struct{})
+	answer := func() {
+		question(m.beat())
+		close(answered)
+	}
+	select {
+	case m.questions <- answer:
+		<-answered
+	case <-m.stopped:
+		m.afterStop.Lock()
+		defer m.afterStop.Unlock()
+		answer()
+	}
+}

@@ -1,0 +1,206 @@
+package monitor
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+)
+
+// Snapshot is the content of DirStat.json, with XCache's keys. Times are epoch seconds.
+type Snapshot struct {
+	StatsResetTime  int64 `json:"m_sshot_stats_reset_time"` // when the period of the stats began
+	UsageUpdateTime int64 `json:"m_usage_update_time"`
+	DiskTotal       int64 `json:"m_disk_total"` // each file system counts once
+	DiskUsed        int64 `json:"m_disk_used"`
+	FileUsage       int64 `json:"m_file_usage"`
+	MetaTotal       int64 `json:"m_meta_total"` // the index shares the data's disks
+	MetaUsed        int64 `json:"m_meta_used"`
+	// Directories has the root first. A directory's children are contiguous and sorted by name.
+	Directories []DirState `json:"m_dir_states"`
+}
+
+// DirState is one directory of a Snapshot. Its figures include all below it.
+type DirState struct {
+	Name   string   `json:"m_dir_name"` // one component; empty for the root
+	Stats  DirStats `json:"m_stats"`
+	Usage  DirUsage `json:"m_usage"`
+	Parent int      `json:"m_parent"` // -1 for the root
+	// The children's half-open range of indexes, or -1 and -1 if none is listed.
+	ChildrenBegin int `json:"m_daughters_begin"`
+	ChildrenEnd   int `json:"m_daughters_end"`
+}
+
+// DirStats is what changed during a snapshot's period.
+type DirStats struct {
+	IOs                int64 `json:"m_NumIos"`   // opens
+	Duration           int64 `json:"m_Duration"` // seconds that the closed files had been open
+	BytesHit           int64 `json:"m_BytesHit"`
+	BytesMissed        int64 `json:"m_BytesMissed"`
+	BytesBypassed      int64 `json:"m_BytesBypassed"`
+	BytesWritten       int64 `json:"m_BytesWritten"`
+	StBlocksAdded      int64 `json:"m_StBlocksAdded"`
+	ChecksumErrors     int64 `json:"m_NCksumErrors"`
+	StBlocksRemoved    int64 `json:"m_StBlocksRemoved"`
+	FilesOpened        int64 `json:"m_NFilesOpened"`
+	FilesClosed        int64 `json:"m_NFilesClosed"`
+	FilesCreated       int64 `json:"m_NFilesCreated"`
+	FilesRemoved       int64 `json:"m_NFilesRemoved"`
+	DirectoriesCreated int64 `json:"m_NDirectoriesCreated"`
+	DirectoriesRemoved int64 `json:"m_NDirectoriesRemoved"`
+}
+
+// DirUsage is the state of a directory at the time of a snapshot.
+type DirUsage struct {
+	LastOpenTime  int64 `json:"m_LastOpenTime"`
+	LastCloseTime int64 `json:"m_LastCloseTime"`
+	StBlocks      int64 `json:"m_StBlocks"` // allocated blocks of 512 bytes
+	OpenFiles     int64 `json:"m_NFilesOpen"`
+	Files         int64 `json:"m_NFiles"`
+	Directories   int64 `json:"m_NDirectories"` // those below it that hold a cached file
+}
+
+func (u *DirUsage) add(delta DirUsage) {
+	u.LastOpenTime = max(u.LastOpenTime, delta.LastOpenTime)
+	u.LastCloseTime = max(u.LastCloseTime, delta.LastCloseTime)
+	u.StBlocks += delta.StBlocks
+	u.OpenFiles += delta.OpenFiles
+	u.Files += delta.Files
+	u.Directories += delta.Directories
+}
+
+// Snapshot describes the root and depth levels below it, or all of them if
+// depth is negative. It leaves the running period as it is.
+func (m *Monitor) Snapshot(depth int) (snapshot Snapshot) {
+	m.ask(func(now time.Time) { snapshot = m.tree.snapshot(depth, now) })
+	m.addDisks(&snapshot)
+	return snapshot
+}
+
+func (m *Monitor) addDisks(snapshot *Snapshot) {
+	disks := m.disks.Load()
+	if disks == nil {
+		return
+	}
+	counted := make(map[uint64]bool)
+	for _, disk := range (*disks)() {
+		if disk.Total > 0 && !counted[disk.Device] {
+			counted[disk.Device] = true
+			snapshot.DiskTotal += disk.Total
+			snapshot.DiskUsed += disk.Used
+		}
+	}
+	snapshot.MetaTotal, snapshot.MetaUsed = snapshot.DiskTotal, snapshot.DiskUsed
+}
+
+func (t *tree) snapshot(depth int, now time.Time) Snapshot {
+	type place struct {
+		dir   *directory
+		level int
+	}
+	places := []place{{&t.root, 0}}
+	states := []DirState{t.root.state(-1)}
+	for i := 0; i < len(places) && places[i].level != depth; i++ {
+		dir := places[i].dir
+		names := dir.listed()
+		if len(names) > 0 {
+			states[i].ChildrenBegin, states[i].ChildrenEnd = len(states), len(states)+len(names)
+		}
+		for _, name := range names {
+			places = append(places, place{dir.children[name], places[i].level + 1})
+			states = append(states, dir.children[name].state(i))
+		}
+	}
+	return Snapshot{
+		StatsResetTime:  t.periodStart.Unix(),
+		UsageUpdateTime: now.Unix(),
+		FileUsage:       t.root.usage.StBlocks * stBlockSize,
+		Directories:     states,
+	}
+}
+
+// listed names the children that hold something or were active in this period.
+func (d *directory) listed() []string {
+	var names []string
+	for name, child := range d.children {
+		if !child.empty() || child.history != nil && child.history.period != (counts{}) {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	return names
+}
+
+func (d *directory) state(parent int) DirState {
+	state := DirState{Name: d.name, Usage: d.usage, Parent: parent, ChildrenBegin: -1, ChildrenEnd: -1}
+	if d.history != nil {
+		c := &d.history.period
+		state.Stats = DirStats{
+			IOs: c.opens, Duration: int64(c.duration),
+			BytesHit: c.BytesHit, BytesMissed: c.BytesMissed, BytesBypassed: c.BytesBypassed, BytesWritten: c.bytesWritten,
+			StBlocksAdded: c.stBlocksAdded, StBlocksRemoved: c.stBlocksRemoved, ChecksumErrors: c.damagedBlocks,
+			FilesOpened: c.opens, FilesClosed: c.closes, FilesCreated: c.filesCreated, FilesRemoved: c.filesRemoved,
+			DirectoriesCreated: c.dirsCreated, DirectoriesRemoved: c.dirsRemoved,
+		}
+	}
+	return state
+}
+
+func (m *Monitor) runSnapshots() {
+	ticker := time.NewTicker(m.options.SnapshotInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+			m.endPeriod()
+		case <-m.stopping:
+			if m.options.SnapshotFile != "" {
+				m.endPeriod()
+			}
+			return
+		}
+	}
+}
+
+// endPeriod takes the periodic snapshot and starts the next period in one
+// beat, so that each event is in exactly one of them.
+func (m *Monitor) endPeriod() {
+	var snapshot Snapshot
+	m.ask(func(now time.Time) {
+		snapshot = m.tree.snapshot(m.options.SnapshotDepth, now)
+		m.tree.root.resetPeriod()
+		m.tree.periodStart = now
+	})
+	if m.options.SnapshotFile == "" {
+		return
+	}
+	m.addDisks(&snapshot)
+	if err := writeSnapshot(m.options.SnapshotFile, snapshot); err != nil {
+		m.options.Log.Warn().Err(err).Msg("a snapshot was not saved")
+	}
+}
+
+// writeSnapshot replaces the file in one step: a reader sees the old snapshot or the new.
+func writeSnapshot(file string, snapshot Snapshot) error {
+	// A rename would replace a device such as /dev/null instead of writing to it.
+	if info, err := os.Stat(file); err == nil && !info.Mode().IsRegular() {
+		return fmt.Errorf("write the snapshot %s: not a regular file", file)
+	}
+	draft, err := os.CreateTemp(filepath.Dir(file), "."+filepath.Base(file)+"-*")
+	if err == nil {
+		err = errors.Join(json.NewEncoder(draft).Encode(snapshot), draft.Chmod(0o644), draft.Sync(), draft.Close())
+		if err == nil {
+			err = os.Rename(draft.Name(), file)
+		}
+		if err != nil {
+			os.Remove(draft.Name())
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("write the snapshot %s: %w", file, err)
+	}
+	return nil
+}

@@ -1,0 +1,95 @@
+package prefetch
+
+const (
+	// maxFilesAhead and maxBytesAhead bound a Directory's window.
+	maxFilesAhead = 64
+	maxBytesAhead = 32 * mib
+	// maxSkip is how many entries a reader in order may pass over, as one does
+	// that takes only the names with some ending.
+	maxSkip = 4
+)
+
+// Directory follows the opens in one directory and says which files to fetch
+// next. The zero Directory has seen no open.
+//
+// The caller numbers the entries in the order in which it expects them to be
+// read. Opens that follow that order earn a window that grows with each of them.
+// Files that were fetched and then passed over make the next window harder to earn.
+type Directory struct {
+	last     int   // position of the furthest open of this streak
+	streak   int   // opens in order so far
+	skipped  int   // entries that they passed over
+	ahead    int   // first position not yet handed out
+	patience int   // further opens in order that a window needs
+	depth    int64 // how far into a file the reader lately went
+	whole    bool  // it went to the end
+}
+
+// Sibling is a file to fetch.
+type Sibling struct {
+	Position int
+	Length   int64 // from the start of the file
+}
+
+// Closed takes note that a file of the directory was read from its start up
+// to offset depth, which is how much of the next files is worth fetching.
+func (d *Directory) Closed(depth, size int64) {
+	d.depth, d.whole = depth, depth >= size
+}
+
+// Opened takes note of an open and returns the files to fetch, which together
+// with those still ahead come to at most budget bytes. The directory has count
+// entries. Size gives an entry's size: 0 if there is nothing to fetch, and
+// negative if it is unknown.
+func (d *Directory) Opened(position, count int, budget int64, size func(position int) int64) []Sibling {
+	switch step := position - d.last; {
+	case d.streak > 0 && step <= 0 && step > -min(d.streak, maxFilesAhead):
+		d.skipped = max(d.skipped+max(step, -1), 0) // parallel readers overtake one another
+		return nil
+	case d.streak > 0 && step > 0 && step <= maxSkip:
+		d.streak++
+		d.skipped += step - 1
+		if d.streak%maxFilesAhead == 0 {
+			d.patience /= 2
+		}
+	default:
+		if d.ahead > d.last+1 {
+			d.patience = min(2*d.patience+2, maxFilesAhead)
+		}
+		d.streak, d.skipped, d.ahead = 1, 0, 0
+	}
+	d.last = position
+
+	// Every skipped entry is a wasted file, and short steps also occur by chance.
+	earned := d.streak - 2 - d.patience - min(d.skipped, 4)
+	if earned <= 0 || d.skipped > 2*d.streak {
+		return nil
+	}
+	budget = min(budget, maxBytesAhead)
+	var siblings []Sibling
+	for next := position + 1; next < count && next <= position+min(8*earned, maxFilesAhead); next++ {
+		length := d.worth(size(next))
+		if budget -= length; budget < 0 {
+			break
+		}
+		if next >= d.ahead {
+			d.ahead = next + 1
+			if length > 0 {
+				siblings = append(siblings, Sibling{next, length})
+			}
+		}
+	}
+	return siblings
+}
+
+// worth returns how much to fetch of a file of that size.
+func (d *Directory) worth(size int64) int64 {
+	length := min(max(d.depth, kernelWindow), maxRequest)
+	if d.whole {
+		length = min(max(4*d.depth, smallFile), maxRequest)
+	}
+	if size < 0 {
+		return length
+	}
+	return min(size, length)
+}

@@ -1,0 +1,76 @@
+package prefetch
+
+// ledger bounds what a pattern's wrong guesses cost. Reads earn an allowance.
+// A guessed block is charged its expected waste at once, and the charge is
+// corrected when the block is read or the reader has gone past it.
+type ledger struct {
+	blockSize int64
+	bytesRead float64
+	needed    float64 // bytesRead, rounded out to the blocks that hold them
+	wasted    float64
+	open      map[int64]guess // by block number
+}
+
+type guess struct {
+	chance  float64
+	expires int // the run by which the block should have been read
+}
+
+const (
+	// amplification is the aim for bytes fetched over bytes read.
+	amplification = 3.6
+	// leastShare of the needed blocks may be wasted even where the rounding of
+	// small reads to blocks has used up the amplification.
+	leastShare = 1.0 / 6
+	// startingCredit, in blocks, pays for the first guesses.
+	startingCredit = 4
+	// ledgerSpan, in blocks, is how far back good and bad guesses count.
+	ledgerSpan = 1024
+)
+
+func (l *ledger) read(r Range, grown int64) {
+	l.bytesRead += float64(r.Length)
+	l.needed += float64(grown)
+	if l.needed > float64(ledgerSpan*l.blockSize) {
+		l.bytesRead, l.needed, l.wasted = l.bytesRead/2, l.needed/2, l.wasted/2
+	}
+	for block := r.Offset / l.blockSize; len(l.open) > 0 && block*l.blockSize < r.end(); block++ {
+		if g, ok := l.open[block]; ok {
+			l.wasted -= (1 - g.chance) * float64(l.blockSize)
+			delete(l.open, block)
+		}
+	}
+}
+
+// charge records a guess and reports whether it is a new one.
+func (l *ledger) charge(block int64, g guess) bool {
+	if _, ok := l.open[block]; ok {
+		return false
+	}
+	if l.open == nil {
+		l.open = map[int64]guess{}
+	}
+	l.open[block] = g
+	l.wasted += (1 - g.chance) * float64(l.blockSize)
+	return true
+}
+
+// expire writes off the guesses that should have come true before this run.
+func (l *ledger) expire(run int) {
+	lost := 0.0
+	for block, g := range l.open {
+		if g.expires < run {
+			lost += g.chance
+			delete(l.open, block)
+		}
+	}
+	l.wasted += lost * float64(l.blockSize)
+}
+
+// threshold is the chance of being read that a block needs to be fetched. It
+// rises as the allowance runs out, and passes 1 when guesses keep failing.
+func (l *ledger) threshold() float64 {
+	allowance := max(amplification*l.bytesRead-l.needed, leastShare*l.needed)
+	credit := startingCredit + (allowance-l.wasted)/float64(l.blockSize)
+	return max(0.05, 0.5-credit/16)
+}

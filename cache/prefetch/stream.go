@@ -1,0 +1,134 @@
+package prefetch
+
+import "slices"
+
+const (
+	// maxStreams is how many runs can be continued at any time.
+	maxStreams = 64
+	// streamAfter is the most that the kernel reads for a program that only
+	// looks at the beginning of something.
+	streamAfter = 2 * kernelWindow
+)
+
+// run is a stretch of the file that was read from front to back.
+type run struct {
+	start, end int64
+	bytes      int64 // read so far; less than end-start if there are holes
+	// firstRead and lastRead are positions in the count of all reads.
+	firstRead, lastRead int64
+	// index marks a look at the head or tail, which says nothing about how the
+	// data between them will be read.
+	index  bool
+	window int64
+	ahead  int64 // where the requests made for this run end
+}
+
+func (r *run) length() int64 { return r.end - r.start }
+
+// accepts reports whether read continues r, allowing for reads that overtake
+// one another and for pages that the kernel already had.
+func (r *run) accepts(read Range) bool {
+	slack := read.Length
+	if read.Length >= kernelWindow {
+		slack = max(3*read.Length, min(r.bytes, 4*mib))
+	}
+	if read.Offset < r.start {
+		return r.bytes <= streamAfter && r.start-read.end() < slack
+	}
+	if read.Offset <= r.end {
+		return r.end-read.end() <= max(slack, min(r.bytes, 4*mib))
+	}
+	dense := 2*(r.bytes+read.Length) >= read.end()-r.start
+	return dense && read.Offset-r.end <= slack
+}
+
+// history holds the runs that may still be continued.
+type history struct {
+	recent []*run // the most recently read comes last
+	reads  int64
+}
+
+// add returns the run that read belongs to, and by how many bytes the whole
+// blocks under that run grew.
+func (h *history) add(read Range, c Config) (current *run, grown int64) {
+	h.reads++
+	for i, r := range slices.Backward(h.recent) {
+		if r.accepts(read) {
+			current = r
+			grown = -c.align(r.start, r.end).Length
+			h.recent = slices.Delete(h.recent, i, i+1)
+			break
+		}
+	}
+	if current == nil {
+		current = &run{start: read.Offset, firstRead: h.reads}
+		atEdge := read.Offset == 0 || read.end() > c.Size-smallFile
+		current.index = atEdge && !slices.ContainsFunc(h.recent, func(r *run) bool { return !r.index })
+		if len(h.recent) == maxStreams {
+			h.recent = slices.Delete(h.recent, 0, 1)
+		}
+	}
+	h.recent = append(h.recent, current)
+	current.start = min(current.start, read.Offset)
+	current.end = max(current.end, read.end())
+	current.bytes = min(current.bytes+read.Length, current.length())
+	current.lastRead = h.reads
+	return current, grown + c.align(current.start, current.end).Length
+}
+
+// neighbours returns the length of the longest of the last few runs that ended
+// before current began, and the number of streams that are read alongside it.
+func (h *history) neighbours(current *run) (longest, streams int64) {
+	ended := 0
+	for _, r := range slices.Backward(h.recent) {
+		switch {
+		case r == current:
+		case r.lastRead > current.firstRead:
+			if r.bytes > streamAfter && h.reads-r.lastRead < 4*maxStreams {
+				streams++
+			}
+		case !r.index && ended < 8:
+			longest = max(longest, r.length())
+			ended++
+		}
+	}
+	return longest, streams
+}
+
+// advance keeps a window of requests ahead of a stream. The window is a
+// multiple of what the stream has read, which bounds the waste if it stops,
+// and grows only while the reader has to wait.
+func (h *history) advance(r *run, waited bool, limit int64, c Config) []Request {
+	if r.bytes <= streamAfter {
+		return nil
+	}
+	usual, streams := h.neighbours(r)
+	var earned int64
+	switch {
+	case len(h.recent) == 1:
+		earned = 8 * r.bytes // nothing else was read: most likely a copy
+	case r.length() <= usual:
+		// A program that reads in pieces will probably stop where it did before.
+		earned = min(2*r.bytes, usual-r.length())
+		r.window = earned
+	default:
+		earned = 2 * min(r.bytes, r.length()-usual)
+	}
+	if waited {
+		r.window = max(r.window, earned)
+	} else {
+		r.window = max(r.window, min(earned, mib))
+	}
+	r.window = min(r.window, max(limit/(streams+1), c.BlockSize))
+
+	// Pieces are small enough for a window to spread over many connections.
+	piece := c.roundUp(min(max(r.window/32, min(r.window/4, mib), kernelWindow), maxRequest))
+	from, to := max(r.ahead, c.roundUp(r.end)), r.end+r.window
+	if to >= c.Size {
+		to = c.Size
+	} else {
+		to = from + (c.roundUp(to)-from)/piece*piece
+	}
+	r.ahead = max(from, to)
+	return c.split(from, to, piece)
+}

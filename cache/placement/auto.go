@@ -1,0 +1,212 @@
+package placement
+
+import (
+	"cmp"
+	"math"
+	"slices"
+	"time"
+
+	"pfcfs/monitor"
+)
+
+// The auto policy scores a file by the bytes that the SSD is expected to serve
+// from it for each byte that it takes there. A file is staged when its score
+// beats that of the files it displaces by the price of a write, which rises as
+// the budget runs down. With budget to spare this is close to LRU; with little,
+// only files that have proved themselves get in.
+var (
+	recentHalfLife  = 6 * 3600.0 // seconds
+	lastingHalfLife = 5 * 86400.0
+	// The reads to expect for each decayed read of the past.
+	recentWeight  = 0.5
+	lastingWeight = 0.5
+
+	// topPrice is the price of a write with an empty budget, in reads.
+	topPrice = 3.0
+	// margin keeps files of nearly equal worth from trading places.
+	margin = 1.2
+
+	// headroom is the share of the SSD that only priced stagings may fill. It
+	// keeps unproven files out of the gaps that demotions leave, and away from
+	// the mark at which a purge would demote far more than they need.
+	headroom = 0.02
+
+	// Victims are the lowest scores among the oldest residents: this many times
+	// the bytes needed, and at least minSample files.
+	sampleFactor = int64(4)
+	minSample    = 64
+)
+
+// promiseLife frees the room promised to a file whose close was never reported.
+const promiseLife = time.Hour
+
+func (u *usage) decayed(now time.Time) (recent, lasting float32) {
+	age := float64(max(0, now.Unix()-u.Last))
+	return u.Recent * float32(math.Exp2(-age/recentHalfLife)), u.Lasting * float32(math.Exp2(-age/lastingHalfLife))
+}
+
+// score rates a file that would take held bytes of the SSD.
+func (p *Planner) score(path string, u *usage, held int64, now time.Time) float64 {
+	recent, lasting := u.decayed(now)
+	reads := recentWeight*float64(recent) + lastingWeight*float64(lasting) + float64(p.announced.upcoming(path))
+	perRead := cmp.Or(float64(u.Fraction), p.history.typical) * float64(u.Size)
+	return reads * min(1, perRead/float64(max(1, held)))
+}
+
+func (p *Planner) scoreResident(file monitor.File, now time.Time) float64 {
+	// A file that the history has lost counts as read once, at its last access.
+	u := usage{Size: file.Size, Last: file.LastAccess.Unix(), Fraction: 1}
+	if file.Accesses > 0 {
+		u.Recent, u.Lasting = 1, 1
+	}
+	if e := p.history.find(file.Path); e != nil {
+		u = e.usage
+		u.Fraction = cmp.Or(u.Fraction, 1)
+	}
+	return p.score(file.Path, &u, file.Bytes, now)
+}
+
+// candidates ranks the files read since the last cycle and the announced ones.
+// A file that is passed over is considered again when it is next read.
+func (p *Planner) candidates(d *draft, now time.Time) []staging {
+	var ranked []staging
+	for _, i := range p.history.fresh {
+		e := &p.history.entries[i]
+		if p.announced.upcoming(e.path) > 0 {
+			continue
+		}
+		if m, ok := d.fromHDD(e.path, reasonRead); ok {
+			m.Score = p.score(e.path, &e.usage, m.resident+m.Bytes, now)
+			ranked = append(ranked, m)
+		}
+	}
+	for path, file := range p.announced.files {
+		u := usage{Size: file.size}
+		if e := p.history.find(path); e != nil {
+			u = e.usage
+		}
+		if m, ok := d.announced(path, file.size, float64(u.Fraction)); ok {
+			m.Score = p.score(path, &u, m.resident+m.Bytes, now)
+			ranked = append(ranked, m)
+		}
+	}
+	slices.SortFunc(ranked, byScore)
+	return ranked
+}
+
+func (p *Planner) planAuto(d *draft, now time.Time) {
+	d.free -= p.landing.outstanding(now)
+	for _, m := range p.candidates(d, now) {
+		if d.full() {
+			return
+		}
+		if !d.admissible(m) {
+			continue
+		}
+		if m.Bytes <= d.free-p.headroom() {
+			d.choose(m.Move, nil)
+			continue
+		}
+		gain := m.Score - p.price(d.budget)
+		if gain <= 0 {
+			d.passOver(m.Move, reasonNotWorth)
+			continue
+		}
+		p.sample(d, m.Bytes-d.free, now)
+		victims, ok := d.displaced(m.Move)
+		switch {
+		case !ok:
+			d.passOver(m.Move, reasonNoRoom)
+		case gain <= margin*meanScore(victims):
+			d.passOver(m.Move, reasonNotWorth)
+		default:
+			d.choose(m.Move, victims)
+		}
+	}
+}
+
+// price is what a byte written must earn, when so much budget is left.
+func (p *Planner) price(budget int64) float64 {
+	spent := 1 - float64(budget)/float64(max(1, p.budget.capacity))
+	return topPrice * math.Pow(spent, pricePower)
+}
+
+var pricePower = 2.0
+
+// sample draws enough residents to choose need bytes of victims among them.
+func (p *Planner) sample(d *draft, need int64, now time.Time) {
+	if need <= 0 || (d.victimBytes >= 2*need && len(d.victims) >= minSample/2) {
+		return
+	}
+	drawn := false
+	for d.victimBytes < sampleFactor*need || len(d.victims) < minSample {
+		if !d.draw(func(file monitor.File) float64 { return p.scoreResident(file, now) }) {
+			break
+		}
+		drawn = true
+	}
+	if drawn {
+		slices.SortFunc(d.victims, func(a, b Move) int { return cmp.Compare(a.Score, b.Score) })
+	}
+}
+
+// meanScore is weighted by bytes, and zero for no files.
+func meanScore(files []Move) float64 {
+	var served, bytes float64
+	for _, file := range files {
+		served += file.Score * float64(file.Bytes)
+		bytes += float64(file.Bytes)
+	}
+	return served / max(1, bytes)
+}
+
+func (p *Planner) headroom() int64 { return int64(headroom * float64(p.budget.capacity)) }
+
+// autoInterval is a minute, or longer when there are many announcements to rank.
+func (p *Planner) autoInterval() time.Duration {
+	return min(max(time.Minute, time.Duration(len(p.announced.files))*100*time.Millisecond), jobsInterval)
+}
+
+// lands reports whether the misses of a file being opened go to the SSD: only
+// if all of it would fit, beside all that the other open files may still write.
+func (p *Planner) lands(path string, size, ssdFree int64, now time.Time) bool {
+	if _, ok := p.landing.files[path]; ok {
+		return true
+	}
+	if size+p.landing.outstanding(now) > min(ssdFree-p.headroom(), p.Budget(now)) {
+		return false
+	}
+	p.landing.files[path] = promise{size, now}
+	p.landing.bytes += size
+	return true
+}
+
+// landing is the SSD room promised to open files. Without it, a scan that opens
+// many files at once would be offered the same free room many times over.
+type landing struct {
+	files map[string]promise
+	bytes int64
+	swept time.Time
+}
+
+type promise struct {
+	bytes int64
+	made  time.Time
+}
+
+func (l *landing) release(path string) {
+	l.bytes -= l.files[path].bytes
+	delete(l.files, path)
+}
+
+func (l *landing) outstanding(now time.Time) int64 {
+	if len(l.files) > 0 && now.Sub(l.swept).Abs() > promiseLife/4 {
+		l.swept = now
+		for path, promised := range l.files {
+			if now.Sub(promised.made).Abs() > promiseLife {
+				l.release(path)
+			}
+		}
+	}
+	return l.bytes
+}

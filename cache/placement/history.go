@@ -1,0 +1,194 @@
+package placement
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	"pfcfs/monitor"
+)
+
+const (
+	maxFiles = 1 << 18
+
+	periodSeconds = 12 * 60 * 60
+	fiveDays      = 10 // periods
+	week          = 14
+
+	// unknownFraction is SLAC's guess at how much of a new file a job reads.
+	unknownFraction = 0.1
+)
+
+// usage is what is known about the reads of one file. Its size is fixed, and
+// its fields are exported for encoding/binary.
+type usage struct {
+	Size int64
+	Last int64 // epoch seconds of the last close
+
+	// Reads decayed to Last, at the two half-lives of the auto policy.
+	Recent, Lasting float32
+	// Fraction is the mean share of the file that one open read, over five days.
+	// It outlives them, and is zero while no read has been measured.
+	Fraction float32
+
+	// Twelve-hour periods, the current one first.
+	Reads     [week]uint16
+	Measured  [fiveDays]uint16 // the reads whose byte counts are known
+	Fractions [fiveDays]float32
+}
+
+type entry struct {
+	path       string
+	fiveDays   int32 // sum of Reads[:fiveDays], which every cycle asks for
+	fresh      bool  // listed in history.fresh
+	nothingUp  bool  // a plan found nothing to stage, and no read or new period came since
+	replicated bool  // the SSD had the file when the dealer last looked
+	usage
+}
+
+// history remembers the reads of the maxFiles files most worth remembering.
+type history struct {
+	index   map[string]int32
+	entries []entry
+	fresh   []int32 // entries closed since the last cycle
+	period  int64
+	// typical is the share of a file that an open reads, as a moving mean over all files.
+	typical float64
+}
+
+func newHistory(now time.Time) history {
+	return history{index: map[string]int32{}, period: now.Unix() / periodSeconds, typical: unknownFraction}
+}
+
+func (h *history) find(path string) *entry {
+	if i, ok := h.index[path]; ok {
+		return &h.entries[i]
+	}
+	return nil
+}
+
+// slot returns the place of the file's entry, adding one if need be.
+func (h *history) slot(path string, now time.Time) int32 {
+	i, ok := h.index[path]
+	if !ok {
+		if len(h.entries) == maxFiles {
+			h.forget(now)
+		}
+		i = int32(len(h.entries))
+		h.index[path] = i
+		h.entries = append(h.entries, entry{path: path})
+	}
+	return i
+}
+
+func (h *history) add(record *monitor.CloseRecord, now time.Time) {
+	opens := max(1, record.Opens)
+	bytes := record.BytesHit + record.BytesMissed + record.BytesBypassed
+	if record.Size <= 0 || (bytes <= 0 && record.KernelOpens == 0) {
+		return // opened, but not read
+	}
+	h.advance(now)
+	i := h.slot(record.Path, now)
+	e := &h.entries[i]
+	e.Recent, e.Lasting = e.decayed(now)
+	e.Recent += float32(opens)
+	e.Lasting += float32(opens)
+	e.Size, e.Last, e.nothingUp = record.Size, now.Unix(), false
+	e.Reads[0] += uint16(min(opens, int64(math.MaxUint16-e.Reads[0])))
+
+	// Reads that the kernel served are in no byte count: they are accesses, but
+	// say nothing about the fraction.
+	if measured := opens - record.KernelOpens; measured > 0 && bytes > 0 {
+		fraction := min(1, float64(bytes)/float64(measured)/float64(record.Size))
+		counted := uint16(min(measured, int64(math.MaxUint16-e.Measured[0])))
+		e.Measured[0] += counted
+		e.Fractions[0] += float32(fraction) * float32(counted)
+		h.typical += (fraction - h.typical) / 64
+	}
+	e.total()
+	if !e.fresh {
+		e.fresh = true
+		h.fresh = append(h.fresh, i)
+	}
+}
+
+func (e *entry) total() {
+	var reads, measured int32
+	var fractions float32
+	for i := range fiveDays {
+		reads += int32(e.Reads[i])
+		measured += int32(e.Measured[i])
+		fractions += e.Fractions[i]
+	}
+	e.fiveDays = reads
+	if measured > 0 {
+		e.Fraction = fractions / float32(measured)
+	}
+}
+
+// advance shifts every file's periods up to now.
+func (h *history) advance(now time.Time) {
+	period := now.Unix() / periodSeconds
+	if period < h.period-1 {
+		h.period = period // the clock was set back
+	}
+	if period <= h.period {
+		return
+	}
+	steps := int(min(period-h.period, week))
+	h.period = period
+	for i := range h.entries {
+		e := &h.entries[i]
+		shift(e.Reads[:], steps)
+		shift(e.Measured[:], steps)
+		shift(e.Fractions[:], steps)
+		e.nothingUp = false
+		e.total()
+	}
+}
+
+func shift[T uint16 | float32](periods []T, steps int) {
+	steps = min(steps, len(periods))
+	copy(periods[steps:], periods)
+	clear(periods[:steps])
+}
+
+// forget drops the quarter of the files that was read least of late, so that a
+// scan of any length pushes out mostly its own files.
+func (h *history) forget(now time.Time) {
+	worth := make([]float32, len(h.entries))
+	for i := range h.entries {
+		_, worth[i] = h.entries[i].decayed(now)
+	}
+	sorted := slices.Clone(worth)
+	slices.Sort(sorted)
+	cut := sorted[len(sorted)/4]
+	below, _ := slices.BinarySearch(sorted, cut)
+	ties := len(sorted)/4 - below
+
+	kept := h.entries[:0]
+	h.fresh = h.fresh[:0]
+	clear(h.index)
+	for i, e := range h.entries {
+		if worth[i] == cut {
+			ties--
+		}
+		if worth[i] < cut || (worth[i] == cut && ties >= 0) {
+			continue
+		}
+		if e.fresh {
+			h.fresh = append(h.fresh, int32(len(kept)))
+		}
+		h.index[e.path] = int32(len(kept))
+		kept = append(kept, e)
+	}
+	clear(h.entries[len(kept):])
+	h.entries = kept
+}
+
+func (h *history) clearFresh() {
+	for _, i := range h.fresh {
+		h.entries[i].fresh = false
+	}
+	h.fresh = h.fresh[:0]
+}

@@ -1,0 +1,184 @@
+// Package placement decides what the SSD holds when there is an HDD behind it.
+//
+// A Planner is a state machine without I/O. It is told of opens, closes and
+// announced jobs, and answers two questions: where the misses of a file land
+// (Opened), and which files should move between the tiers (Plan). The cache and
+// the simulator drive the same code.
+//
+// Invariants:
+//   - Over any span of time, Spend grants at most the SSD's capacity plus the
+//     hourly share of it for each hour of the span.
+//   - A plan fits the budget and, once its demotions are made, the free room.
+//   - Memory is bounded: history is kept for maxFiles files, and at most
+//     maxAnnounced reads are awaited.
+//
+// A Planner is not safe for concurrent use. Time is always passed in.
+package placement
+
+import (
+	"cmp"
+	"fmt"
+	"iter"
+	"slices"
+	"strings"
+	"time"
+
+	"pfcfs/monitor"
+)
+
+// Policy names a way to choose the SSD's contents.
+type Policy string
+
+// The policies. Under all but Auto, misses land on the HDD.
+const (
+	Auto      Policy = "auto"      // expected bytes served per byte written
+	Frequency Policy = "frequency" // SLAC: reads in five days
+	Bytes     Policy = "bytes"     // SLAC: mean fraction read, of files read five times
+	Jobs      Policy = "jobs"      // SLAC: Bytes, and upcoming reads times that fraction
+	Dealer    Policy = "dealer"    // IntelROCCS: directories more popular than the mean
+)
+
+// DefaultWriteBudget is the share of the SSD that may be rewritten per hour.
+const DefaultWriteBudget = 0.02
+
+// ParsePolicy reads a policy's name, in any letter case.
+func ParsePolicy(name string) (Policy, error) {
+	policy := Policy(strings.ToLower(strings.TrimSpace(name)))
+	if !slices.Contains([]Policy{Auto, Frequency, Bytes, Jobs, Dealer}, policy) {
+		return "", fmt.Errorf("unknown placement policy %q: use auto, frequency, bytes, jobs or dealer", name)
+	}
+	return policy, nil
+}
+
+// Config describes the SSD tier. A zero Policy or WriteBudget means the default.
+type Config struct {
+	Policy      Policy
+	Capacity    int64   // of all SSDs together
+	WriteBudget float64 // share of Capacity per hour
+}
+
+// View is what a plan needs to know about the tiers.
+type View interface {
+	// Free is what the SSDs can take before a purge would start.
+	Free() int64
+	// Held gives a file's size, the bytes of it on the SSD, and at most how many
+	// more the HDD could add. All are zero for a file that is not cached.
+	Held(path string) (size, ssd, hdd int64)
+	// Residents yields the files on the SSD, least recently used first.
+	Residents() iter.Seq[monitor.File]
+}
+
+// Move is one line of a plan.
+type Move struct {
+	Path   string       `json:"path"`
+	To     monitor.Tier `json:"to"`
+	Bytes  int64        `json:"bytes"`
+	Score  float64      `json:"score"`  // in the policy's own unit
+	Whole  bool         `json:"whole"`  // what the HDD lacks is fetched from the origin
+	Chosen bool         `json:"chosen"` // false: ranked, but left where it is
+	Reason string       `json:"reason"`
+}
+
+// Planner holds the write budget, the access history and the announcements.
+type Planner struct {
+	policy    Policy
+	budget    bucket
+	history   history
+	announced announcements
+	landing   landing
+	lastCycle time.Time
+}
+
+// New returns a Planner with a full budget and no history.
+func New(config Config, now time.Time) *Planner {
+	return &Planner{
+		policy:    cmp.Or(config.Policy, Auto),
+		budget:    bucket{capacity: config.Capacity, share: cmp.Or(config.WriteBudget, DefaultWriteBudget), at: now},
+		history:   newHistory(now),
+		announced: announcements{files: map[string]*announcement{}},
+		landing:   landing{files: map[string]promise{}},
+		lastCycle: now,
+	}
+}
+
+// Resize changes the SSD tier's capacity. What was spent stays spent.
+func (p *Planner) Resize(capacity int64, now time.Time) {
+	p.budget.refill(now)
+	p.budget.capacity = capacity
+}
+
+// Spend takes bytes from the write budget, or takes nothing and reports false.
+func (p *Planner) Spend(bytes int64, now time.Time) bool { return p.budget.spend(bytes, now) }
+
+// Budget is the number of bytes that may be written to the SSD now.
+func (p *Planner) Budget(now time.Time) int64 { return p.budget.left(now) }
+
+// Expect announces one upcoming read. It reports false, and notes nothing,
+// when too many are awaited already.
+func (p *Planner) Expect(path string, size int64, now time.Time) bool {
+	return p.announced.add(path, size, now)
+}
+
+// Opened uses up one announcement of the file and says where its misses land.
+// ssdFree is as in View.Free.
+func (p *Planner) Opened(path string, size, ssdFree int64, now time.Time) monitor.Tier {
+	p.announced.use(path, now)
+	if p.policy == Auto && p.lands(path, size, ssdFree, now) {
+		return monitor.SSD
+	}
+	return monitor.HDD
+}
+
+// Closed learns from a file's last close.
+func (p *Planner) Closed(record monitor.CloseRecord, now time.Time) {
+	p.landing.release(record.Path)
+	// SLAC does not count plain copies. Auto does: a file copied again and again
+	// is worth as much on the SSD as any other, and one copy earns it little.
+	if record.Sequential && p.policy != Auto {
+		return
+	}
+	p.history.add(&record, now)
+}
+
+// Due reports whether a cycle should run.
+func (p *Planner) Due(now time.Time) bool {
+	// Abs: a clock that was set back must not stop the cycles.
+	elapsed := now.Sub(p.lastCycle).Abs()
+	switch {
+	case p.policy == Auto:
+		return len(p.history.fresh)+len(p.announced.files) > 0 && elapsed >= p.autoInterval()
+	case p.policy == Jobs && len(p.announced.files) > 0:
+		return elapsed >= jobsInterval
+	}
+	return elapsed >= time.Hour
+}
+
+// Plan ranks the files worth staging and chooses those that fit. A staging
+// follows the demotions that make room for it. Nothing is spent or used up, so
+// a plan may be shown without being carried out.
+func (p *Planner) Plan(view View, now time.Time) []Move {
+	p.history.advance(now)
+	p.announced.lapse(now)
+	d := newDraft(view, p.Budget(now))
+	defer d.close()
+	switch p.policy {
+	case Auto:
+		p.planAuto(d, now)
+	case Frequency:
+		p.planFrequency(d)
+	case Bytes:
+		p.planBytes(d)
+	case Jobs:
+		p.planJobs(d)
+	case Dealer:
+		p.planDealer(d)
+	}
+	return d.moves
+}
+
+// Ran notes that the plan just made is being carried out. Files closed after
+// this call are left for the next cycle.
+func (p *Planner) Ran(now time.Time) {
+	p.lastCycle = now
+	p.history.clearFresh()
+}

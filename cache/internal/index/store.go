@@ -1,0 +1,253 @@
+package index
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/options"
+)
+
+const memtableSize = 4 << 20
+
+// Callers' keys get a prefix, which keeps them apart from Badger's and ours.
+const keyPrefix = 'k'
+
+// commitsKey holds the number of transactions so far. The witness file holds
+// it too, written afterwards. Badger takes a cut manifest or a garbled log for
+// an interrupted write and drops the rest in silence; a witness that is ahead
+// of the records shows that loss.
+var commitsKey = []byte("commits")
+
+// mode is how much the disk allowed when Badger was opened.
+type mode int
+
+const (
+	modeNormal   mode = iota
+	modeCramped       // no compaction, which would run out of room and crash
+	modeReadOnly      // possible only after a clean close
+)
+
+// store is Badger as the child runs it. The parent sends one apply at a time.
+type store struct {
+	dir directory
+
+	mu      sync.RWMutex // held exclusively to open or close db
+	db      *badger.DB
+	mode    mode
+	witness *os.File
+	commits uint64
+
+	checked  checkedTables
+	resident residentTables
+}
+
+func (s *store) options() badger.Options {
+	o := badger.DefaultOptions(string(s.dir))
+	o.Logger, o.MetricsEnabled, o.DetectConflicts = nil, false, false
+	o.BypassLockGuard = true // the directory is locked already
+	o.SyncWrites = true
+	o.ChecksumVerificationMode = options.OnBlockRead
+	// The page cache is the only cache.
+	o.Compression, o.BlockCacheSize = options.None, 0
+	o.MemTableSize, o.NumMemtables = memtableSize, 1
+	o.BaseTableSize, o.TableSizeMultiplier, o.BaseLevelSize = 2<<20, 1, 8<<20
+	o.NumCompactors, o.NumLevelZeroTables = 2, 4
+	// Every value stays in the tree, so the value log needs no collection.
+	o.ValueThreshold, o.ValueLogFileSize = MaxValue+1, 1<<20
+	switch s.mode {
+	case modeCramped:
+		o.NumCompactors, o.NumLevelZeroTablesStall = 0, 1<<20
+	case modeReadOnly:
+		o.ReadOnly = true
+	}
+	return o
+}
+
+// open opens Badger, or opens it again in a better mode. It exits on failure.
+func (s *store) open() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.db != nil {
+		if err := errors.Join(s.db.Close(), s.witness.Close()); err != nil {
+			exit(exitBlameless, err)
+		}
+	}
+	s.mode = modeReadOnly
+	flags := os.O_RDONLY
+	if !s.dir.readOnly() {
+		if err := s.dir.tidy(); err != nil {
+			exit(exitBlameless, err)
+		}
+		s.mode, flags = modeNormal, os.O_RDWR|os.O_CREATE
+		if !s.dir.roomToCompact(0) {
+			s.mode = modeCramped
+		}
+	}
+	var err error
+	if s.db, err = badger.Open(s.options()); err != nil {
+		exit(1, err)
+	}
+	if s.witness, err = os.OpenFile(s.dir.join(witnessName), flags, 0o600); err != nil {
+		exit(exitBlameless, err)
+	}
+	s.checkCommits()
+	s.dir.keepBallast()
+}
+
+func (s *store) checkCommits() {
+	s.commits = 0
+	if value, _ := s.read(commitsKey); len(value) == 8 {
+		s.commits = binary.BigEndian.Uint64(value)
+	}
+	// The count is followed by its complement: a garbled witness proves nothing.
+	var b [16]byte
+	if _, err := s.witness.ReadAt(b[:], 0); err != nil {
+		return
+	}
+	if seen := binary.BigEndian.Uint64(b[:]); seen == ^binary.BigEndian.Uint64(b[8:]) && seen > s.commits {
+		exit(exitDamaged, fmt.Errorf("only %d of its %d transactions are left", s.commits, seen))
+	}
+}
+
+// close keeps the lock: nothing may use the store afterwards.
+func (s *store) close() error {
+	s.mu.Lock()
+	if s.db == nil || s.dir.room(writeRoom) != nil {
+		return nil
+	}
+	return s.db.Close()
+}
+
+func stored(key []byte) []byte {
+	return append(append(make([]byte, 0, 1+len(key)), keyPrefix), key...)
+}
+
+func (s *store) get(key []byte) ([]byte, error) {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.read(stored(key))
+}
+
+func (s *store) read(key []byte) ([]byte, error) {
+	txn := s.db.NewTransaction(false)
+	defer txn.Discard()
+	item, err := txn.Get(key)
+	if errors.Is(err, badger.ErrKeyNotFound) {
+		return nil, ErrNotFound
+	} else if err != nil {
+		exit(1, err)
+	}
+	return item.ValueCopy(nil)
+}
+
+// scan returns one page of the records under prefix, starting at from.
+func (s *store) scan(prefix, from []byte) (page []byte, err error) {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	txn := s.db.NewTransaction(false)
+	defer txn.Discard()
+	it := txn.NewIterator(badger.IteratorOptions{Prefix: stored(prefix)})
+	defer it.Close()
+	for it.Seek(stored(from)); it.Valid() && len(page) < batchSize; it.Next() {
+		err := it.Item().Value(func(value []byte) error {
+			if value == nil {
+				value = []byte{}
+			}
+			page = appendOp(page, Op{it.Item().Key()[1:], value})
+			return nil
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	if len(page) < batchSize {
+		return page, s.checked.check(s.db, s.dir, stored(prefix))
+	}
+	s.resident.trim(s.db)
+	return page, nil
+}
+
+func (s *store) apply(batch []byte) error {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	s.checkPresent()
+	// Refusing here keeps the process, and so reads, alive on a full disk.
+	if err := s.dir.room(writeRoom); err != nil {
+		return err
+	}
+	if s.mode == modeReadOnly {
+		return errors.New("its disk was read-only a moment ago")
+	}
+	txn := s.begin()
+	for op := range decodeOps(batch) {
+		err := stage(txn, op)
+		if errors.Is(err, badger.ErrTxnTooBig) {
+			s.commit(txn)
+			txn = s.begin()
+			err = stage(txn, op)
+		}
+		if err != nil {
+			txn.Discard()
+			return err
+		}
+	}
+	s.commit(txn)
+	witness := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, s.commits), ^s.commits)
+	_, _ = s.witness.WriteAt(witness, 0) // a witness may lag
+	return nil
+}
+
+func stage(txn *badger.Txn, op Op) error {
+	if op.Value == nil {
+		return txn.Delete(stored(op.Key))
+	}
+	return txn.Set(stored(op.Key), op.Value)
+}
+
+func (s *store) begin() *badger.Txn {
+	txn := s.db.NewTransaction(true)
+	if err := txn.Set(commitsKey, binary.BigEndian.AppendUint64(nil, s.commits+1)); err != nil {
+		exit(1, err)
+	}
+	return txn
+}
+
+// commit exits on failure, after which Badger's state cannot be trusted.
+func (s *store) commit(txn *badger.Txn) {
+	if err := txn.Commit(); err != nil {
+		exit(1, err)
+	}
+	s.commits++
+}
+
+// checkPresent exits if the files were deleted or replaced. Badger would go
+// on writing to them through its open descriptors.
+func (s *store) checkPresent() {
+	named, err := os.Stat(s.witness.Name())
+	held, heldErr := s.witness.Stat()
+	if errors.Is(err, fs.ErrNotExist) || err == nil && heldErr == nil && !os.SameFile(named, held) {
+		exit(exitBlameless, errors.New("its files were deleted"))
+	}
+}
+
+// watch does the upkeep that no request prompts.
+func (s *store) watch() {
+	for range time.Tick(time.Second) {
+		s.mu.RLock()
+		s.checkPresent()
+		s.resident.trim(s.db)
+		_ = s.checked.check(s.db, s.dir, nil) // an unreadable table is tried again
+		s.dir.keepBallast()
+		better := s.mode == modeReadOnly && !s.dir.readOnly() || s.mode == modeCramped && s.dir.roomToCompact(writeRoom)
+		s.mu.RUnlock()
+		if better {
+			s.open()
+		}
+	}
+}

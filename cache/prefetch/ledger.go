@@ -18,7 +18,7 @@ type guess struct {
 
 const (
 	// amplification is the aim for bytes fetched over bytes read.
-	amplification = 3.6
+	amplification = 3.5
 	// leastShare of the needed blocks may be wasted even where the rounding of
 	// small reads to blocks has used up the amplification.
 	leastShare = 1.0 / 6
@@ -28,8 +28,12 @@ const (
 	ledgerSpan = 1024
 )
 
-func (l *ledger) read(r Range, grown int64) {
-	l.bytesRead += float64(r.Length)
+// read takes note of a read that brought its run to runBytes, and the blocks
+// under that run to grown bytes more.
+func (l *ledger) read(r Range, runBytes, grown int64) {
+	// A run longer than the kernel's window ends in bytes that only the kernel wanted.
+	wanted := func(n int64) int64 { return n - min(max(n-kernelWindow, 0), 2*kernelWindow) }
+	l.bytesRead += float64(wanted(runBytes) - wanted(max(runBytes-r.Length, 0)))
 	l.needed += float64(grown)
 	if l.needed > float64(ledgerSpan*l.blockSize) {
 		l.bytesRead, l.needed, l.wasted = l.bytesRead/2, l.needed/2, l.wasted/2

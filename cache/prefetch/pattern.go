@@ -136,14 +136,18 @@ func predict(runs []*run, period, step int) []span {
 	if len(best) < 3 {
 		return best // too few to choose by
 	}
-	for _, other := range [][]span{
-		onGrid(runs, period, step),
-		anchored(func(i int) int64 { return runs[i].length() }),
-		anchored(func(i int) int64 { return runs[i].start - runs[max(i-1, 0)].start }),
-	} {
-		if len(other) >= 3 && scatter(other) < 0.9*scatter(best) && (step > 0 || other[0].start == best[0].start) {
+	consider := func(other []span) {
+		if len(other) >= 3 && scatter(other) < 0.9*scatter(best) {
 			best = other
 		}
+	}
+	if step > 0 {
+		consider(onGrid(runs, period, step))
+	}
+	consider(anchored(func(i int) int64 { return runs[i].start - runs[max(i-1, 0)].start }))
+	// The last run has had one read so far. That is its length only where runs are short.
+	if step > 0 && max(runs[last].length(), runs[last-period].length()) < kernelWindow {
+		consider(anchored(func(i int) int64 { return runs[i].length() }))
 	}
 	return best
 }

@@ -126,7 +126,7 @@ func (r *Reader) Read(read Range, waited bool, link Link, _ time.Time) []Request
 		return nil
 	}
 	current, grown := r.runs.add(read, c)
-	r.pattern.ledger.read(read, grown)
+	r.pattern.ledger.read(read, current.bytes, grown)
 	var requests []Request
 	if current.firstRead == r.runs.reads && !current.index {
 		requests = batch(r.pattern.begin(current, waited, c.window(link), c), link)

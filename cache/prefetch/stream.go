@@ -76,10 +76,10 @@ func (h *history) add(read Range, c Config) (current *run, grown int64) {
 	return current, grown + c.align(current.start, current.end).Length
 }
 
-// neighbours returns the length of the longest of the last few runs that ended
-// before current began, and the number of streams that are read alongside it.
-func (h *history) neighbours(current *run) (longest, streams int64) {
-	ended := 0
+// neighbours returns a length that most of the last few runs before current
+// stayed within, and the number of streams that are read alongside it.
+func (h *history) neighbours(current *run) (usual, streams int64) {
+	ended := make([]int64, 0, 8)
 	for _, r := range slices.Backward(h.recent) {
 		switch {
 		case r == current:
@@ -87,12 +87,15 @@ func (h *history) neighbours(current *run) (longest, streams int64) {
 			if r.bytes > streamAfter && h.reads-r.lastRead < 4*maxStreams {
 				streams++
 			}
-		case !r.index && ended < 8:
-			longest = max(longest, r.length())
-			ended++
+		case !r.index && len(ended) < cap(ended):
+			ended = append(ended, r.length())
 		}
 	}
-	return longest, streams
+	if len(ended) > 0 {
+		slices.Sort(ended)
+		usual = ended[len(ended)-1-len(ended)/5]
+	}
+	return usual, streams
 }
 
 // advance keeps a window of requests ahead of a stream. The window is a

@@ -1,0 +1,131 @@
+package prefetch
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+)
+
+// A script has one event a line, and after "=>" the requests that must follow.
+// Figures are KiB, as OFFSET+LENGTH; commas join the ranges of one request.
+// "miss" is a read that had to wait and "hit" one that did not.
+func TestScripts(t *testing.T) {
+	near := Link{Latency: 100 * time.Microsecond, Bandwidth: 1 << 30}
+	for _, c := range []struct {
+		name   string
+		config Config
+		link   Link
+		script string
+	}{
+		{"a small file is one request", Config{Size: 300 * kib}, farLink, `
+			open => 0+300`},
+		{"an empty file is none", Config{}, farLink, `
+			open =>`},
+		{"head and tail share a vector request", Config{Size: 100 * mib}, farLink, `
+			open => 0+128,102272+128`},
+		{"or else travel side by side", Config{Size: 100 * mib}, near, `
+			open => 0+128 102272+128`},
+		{"large blocks are not guessed at", Config{Size: 100 * mib, BlockSize: 4 * mib}, farLink, `
+			open =>`},
+		{"a look at the first bytes starts no stream", Config{Size: 100 * mib}, farLink, `
+			miss 0+128 =>
+			miss 128+128 =>`},
+		{"a stream starts although its reads are reordered", Config{Size: 100 * mib}, farLink, `
+			miss 128+128 =>
+			miss 0+128 =>
+			miss 384+128 => 512+768 1280+768 2048+768 2816+768
+			miss 256+128 => 3584+1024`},
+		{"a reader that never waits keeps a small window", Config{Size: 100 * mib}, farLink, `
+			hit 0+1024 => 1024+256 1280+256 1536+256 1792+256
+			hit 1024+512 => 2048+256 2304+256`},
+		{"a near origin gets a small window", Config{Size: 100 * mib}, near, `
+			miss 0+4096 => 4096+1024 5120+1024 6144+1024 7168+1024 8192+1024 9216+1024 10240+1024 11264+1024
+			miss 4096+1024 => 12288+1024`},
+		{"a stream stops at the end of the file", Config{Size: 1100 * kib}, farLink, `
+			miss 0+512 => 512+588
+			miss 512+512 =>`},
+		{"two columns are learnt in two clusters", Config{Size: 100 * mib}, farLink, `
+			miss 1024+64 =>
+			miss 2048+64 =>
+			miss 5120+64 =>
+			miss 6144+64 =>
+			miss 9216+64 => 10240+128
+			hit 10240+64 => 13312+128
+			hit 13312+64 => 14336+128,17408+128,18432+128`},
+		{"off", Config{Mode: Off, Size: 100 * mib}, farLink, `
+			open =>
+			miss 0+1024 =>
+			miss 1024+1024 =>`},
+		{"whole", Config{Mode: Whole, Size: 5000 * kib}, farLink, `
+			open => 0+2048 2048+2048 4096+904
+			miss 0+1024 =>`},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			reader := NewReader(c.config)
+			for line := range strings.Lines(strings.TrimSpace(c.script)) {
+				event, want, _ := strings.Cut(strings.TrimSpace(line), " =>")
+				var requests []Request
+				if event == "open" {
+					requests = reader.Open(c.link)
+				} else {
+					var verb string
+					var offset, length int64
+					if _, err := fmt.Sscanf(event, "%s %d+%d", &verb, &offset, &length); err != nil {
+						t.Fatal(err)
+					}
+					requests = reader.Read(Range{offset * kib, length * kib}, verb == "miss", c.link, time.Time{})
+				}
+				if got := format(requests); got != want {
+					t.Errorf("%s =>%s, want%s", event, got, want)
+				}
+			}
+		})
+	}
+}
+
+func format(requests []Request) string {
+	var text strings.Builder
+	for _, request := range requests {
+		separator := " "
+		for _, r := range request {
+			fmt.Fprintf(&text, "%s%d+%d", separator, r.Offset/kib, r.Length/kib)
+			separator = ","
+		}
+	}
+	return text.String()
+}
+
+func TestParseMode(t *testing.T) {
+	for text, want := range map[string]Mode{"": Auto, "auto": Auto, "OFF": Off, " Whole ": Whole} {
+		if got, err := ParseMode(text); got != want || err != nil {
+			t.Errorf("ParseMode(%q) = %q, %v", text, got, err)
+		}
+	}
+	if _, err := ParseMode("all"); err == nil || !strings.Contains(err.Error(), `"all"`) {
+		t.Errorf(`ParseMode("all"): %v`, err)
+	}
+}
+
+func TestRequestsAreWellFormed(t *testing.T) {
+	rapid.Check(t, func(r *rapid.T) {
+		reader := NewReader(Config{
+			Size:      rapid.Int64Range(0, 1<<32).Draw(r, "size"),
+			BlockSize: 4 * kib * rapid.Int64Range(1, 4096).Draw(r, "pages per block"),
+			MaxWindow: rapid.Int64Range(0, 128*mib).Draw(r, "window"),
+		})
+		link := Link{Vector: rapid.Bool().Draw(r, "vector")}
+		checkRequests(t, reader.config, reader.Open(link))
+		var at int64
+		for range rapid.IntRange(1, 5).Draw(r, "phases") {
+			step := rapid.Int64Range(-8*mib, 8*mib).Draw(r, "step")
+			length := rapid.Int64Range(0, mib).Draw(r, "length")
+			for i := range rapid.IntRange(1, 30).Draw(r, "reads") {
+				at = (at + step + 1<<32) % (reader.config.Size + 1)
+				checkRequests(t, reader.config, reader.Read(Range{at, length}, i%3 > 0, link, time.Time{}))
+			}
+		}
+	})
+}

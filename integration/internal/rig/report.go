@@ -1,0 +1,109 @@
+package rig
+
+import (
+	"encoding/json"
+	"slices"
+	"strings"
+
+	"pfcfs/monitor"
+)
+
+// Status is what pfcfs status --json prints.
+type Status struct {
+	monitor.Traffic
+	Disks []monitor.Disk `json:"disks"`
+	Tiers map[monitor.Tier]struct {
+		Capacity, Files int64
+		Cached          int64 `json:"cached_bytes"`
+		BytesHit        int64 `json:"bytes_hit"`
+		BytesWritten    int64 `json:"bytes_written"`
+	}
+	Origins []struct {
+		Label            string
+		BytesFetched     int64 `json:"bytes_fetched"`
+		Requests, Errors int64
+		LastError        string `json:"last_error"`
+	}
+	Prefetch           struct{ Fetched, Used, Wasted int64 }
+	Memory             struct{ Limit, Used int64 }
+	Budget             *int64
+	Policy             string
+	DamagedBlocks      int64 `json:"damaged_blocks"`
+	ChecksumMismatches int64 `json:"checksum_mismatches"`
+	OpenFiles          int64 `json:"open_files"`
+	Loading            bool
+
+	Mountpoint  string `json:"mountpoint"`
+	PID         int    `json:"pid"`
+	Goroutines  int    `json:"goroutines"`
+	Descriptors int    `json:"descriptors"`
+	FUSE        struct {
+		Passthrough       bool   `json:"passthrough"`
+		PassthroughReason string `json:"passthrough_reason"`
+		PassthroughOpens  int64  `json:"passthrough_opens"`
+		PageCacheOpens    int64  `json:"page_cache_opens"`
+		DaemonOpens       int64  `json:"daemon_opens"`
+	} `json:"fuse"`
+}
+
+// BytesFetched returns the data received from all origins.
+func (s Status) BytesFetched() (total int64) {
+	for _, origin := range s.Origins {
+		total += origin.BytesFetched
+	}
+	return total
+}
+
+// Info is what pfcfs info --json prints.
+type Info struct {
+	Path        string `json:"path"`
+	Size        int64  `json:"size"`
+	CachedBytes int64  `json:"cached_bytes"`
+	Complete    bool   `json:"complete"`
+	Pinned      bool   `json:"pinned"`
+	Sealed      bool   `json:"sealed"`
+	Tiers       struct{ SSD, HDD int64 }
+	Accesses    []monitor.Access `json:"accesses"`
+}
+
+// Run runs pfcfs to its end, as the mount's user.
+func (m *Mounted) Run(args ...string) Result {
+	m.t.Helper()
+	return m.user.Run(args...)
+}
+
+// MustRun is Run that fails the test unless the command succeeds.
+func (m *Mounted) MustRun(args ...string) Result {
+	m.t.Helper()
+	result := m.Run(args...)
+	if result.Code != 0 {
+		m.t.Fatalf("pfcfs %s: %v", strings.Join(args, " "), result)
+	}
+	return result
+}
+
+// JSON runs a command with --json and decodes its output into v.
+func (m *Mounted) JSON(v any, args ...string) {
+	m.t.Helper()
+	if !slices.Contains(args, "--json") {
+		args = append(slices.Clone(args), "--json")
+	}
+	result := m.MustRun(args...)
+	if err := json.Unmarshal([]byte(result.Stdout), v); err != nil {
+		m.t.Fatalf("pfcfs %s: %v\n%v", strings.Join(args, " "), err, result)
+	}
+}
+
+// Status returns the mount's current figures.
+func (m *Mounted) Status() (status Status) {
+	m.t.Helper()
+	m.JSON(&status, "status", m.Dir)
+	return status
+}
+
+// Info returns what the cache holds of a file in the mount.
+func (m *Mounted) Info(rel string) (info Info) {
+	m.t.Helper()
+	m.JSON(&info, "info", m.Path(rel))
+	return info
+}

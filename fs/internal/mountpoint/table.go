@@ -1,0 +1,149 @@
+// Package mountpoint attaches a FUSE connection to a directory and detaches it.
+//
+// It calls mount(2) where the process may (root, or inside a user namespace)
+// and fusermount3 otherwise. go-fuse can do both, but lets the device's
+// descriptor pass to child processes and the helper's complaint go to stderr.
+//
+// What is mounted where is read from the mount table: touching a mount whose
+// daemon is stuck would block.
+package mountpoint
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/moby/sys/mountinfo"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	subtype = "pfcfs"
+	fsType  = "fuse." + subtype
+)
+
+// Resolve returns dir as the mount table spells it. Unlike
+// filepath.EvalSymlinks, it does not stat the last component.
+func Resolve(dir string) (string, error) {
+	const maxLinks = 40
+	path, err := filepath.Abs(dir)
+	for links := 0; err == nil && links < maxLinks; links++ {
+		var parent string
+		if parent, err = filepath.EvalSymlinks(filepath.Dir(path)); err != nil {
+			break
+		}
+		path = filepath.Join(parent, filepath.Base(path))
+		target, notLink := os.Readlink(path)
+		if notLink != nil {
+			return path, nil
+		}
+		if path = target; !filepath.IsAbs(target) {
+			path = filepath.Join(parent, target)
+		}
+	}
+	if err == nil {
+		err = unix.ELOOP
+	}
+	return "", unusable(dir, err)
+}
+
+func unusable(dir string, err error) error {
+	if errors.Is(err, os.ErrNotExist) {
+		return fmt.Errorf("mountpoint %q does not exist: create the directory first", dir)
+	}
+	return fmt.Errorf("mountpoint %q: %w", dir, err)
+}
+
+// top returns the pfcfs mount that is uppermost on dir, or nil.
+func top(dir string) (*mountinfo.Info, error) {
+	mounts, err := mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) { return m.Mountpoint != dir, false })
+	if err != nil {
+		return nil, fmt.Errorf("reading the mount table: %w", err)
+	}
+	if len(mounts) == 0 || mounts[len(mounts)-1].FSType != fsType {
+		return nil, nil
+	}
+	return mounts[len(mounts)-1], nil
+}
+
+// prepare makes sure that dir can be mounted on, and reports whether it had
+// to clear away the mount of a daemon that died.
+func prepare(dir string) (cleared bool, err error) {
+	for {
+		old, err := top(dir)
+		if err != nil {
+			return cleared, err
+		}
+		if old == nil {
+			break
+		}
+		if !dead(dir) {
+			return cleared, fmt.Errorf("%q is already mounted by a running pfcfs: run pfcfs umount on it, or choose another mountpoint", dir)
+		}
+		if err := detach(dir, true); err != nil {
+			return cleared, fmt.Errorf("clearing a dead mount: %w", err)
+		}
+		cleared = true
+	}
+	var st unix.Stat_t
+	if err := unix.Stat(dir, &st); err != nil {
+		return cleared, unusable(dir, err)
+	}
+	if st.Mode&unix.S_IFMT != unix.S_IFDIR {
+		return cleared, fmt.Errorf("mountpoint %q is not a directory", dir)
+	}
+	return cleared, nil
+}
+
+// dead asks with statfs, which the kernel never answers from its caches.
+func dead(dir string) bool {
+	answer := make(chan error, 1)
+	go func() { answer <- unix.Statfs(dir, new(unix.Statfs_t)) }()
+	select {
+	case err := <-answer:
+		return errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)
+	case <-time.After(5 * time.Second):
+		return false
+	}
+}
+
+// is reports whether an entry of the table is this mount or a bind mount of it.
+// Device numbers are reused, hence the source too.
+func (m *Mount) is(entry *mountinfo.Info) bool {
+	return entry.Major == m.entry.Major && entry.Minor == m.entry.Minor && entry.Source == m.entry.Source
+}
+
+func (m *Mount) listed() bool {
+	mounts, err := mountinfo.GetMounts(func(entry *mountinfo.Info) (skip, stop bool) { return !m.is(entry), false })
+	return err != nil || len(mounts) > 0
+}
+
+// AwaitRemoval returns once the mount has left this namespace and idle holds,
+// or soon after stop is closed. The kernel ends a connection only with the last
+// copy of its mount, and any container started since may keep one for weeks.
+func (m *Mount) AwaitRemoval(idle func() bool, stop <-chan struct{}) {
+	table, err := unix.Open("/proc/self/mountinfo", unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		<-stop
+		return
+	}
+	defer unix.Close(table)
+	const pause = 250 // milliseconds
+	// A table that changes while it is read can omit a line, so look twice.
+	for changed, misses := true, 0; misses < 2 || !idle(); {
+		if changed || misses > 0 {
+			if misses++; m.listed() {
+				misses = 0
+			}
+		}
+		ready, _ := unix.Poll([]unix.PollFd{{Fd: int32(table), Events: unix.POLLPRI}}, pause)
+		changed = ready > 0
+		select {
+		case <-stop:
+			return
+		default:
+		}
+	}
+}

@@ -1,0 +1,154 @@
+// Package pending keeps the FUSE requests in progress, and ends the context of
+// one whose caller should wait no longer.
+//
+// The kernel's own INTERRUPT message cannot decide this. It is sent for any
+// signal, harmless ones included; it is sent only once for a request, so a
+// fatal signal after a harmless one is never announced; and it is not sent for
+// read-ahead, whose reader waits on a locked page instead. So the callers of
+// slow requests are looked at in /proc, ten times a second.
+//
+// Failing a read fails nobody else. If it was read-ahead, the kernel drops the
+// error and each process that wants one of its pages asks again for itself.
+package pending
+
+import (
+	"context"
+	"sync"
+	"time"
+)
+
+const (
+	tick = 100 * time.Millisecond
+	// crowd is how many requests may wait before read-ahead is turned away. It
+	// stays below the kernel's limit on background requests, at which reads of
+	// cached data and every close would queue behind a silent origin.
+	crowd = 256
+)
+
+// Call describes a request.
+type Call struct {
+	Thread      uint32          // the caller; 0 if outside our PID namespace
+	Unique      uint64          // the kernel's number for it, rising with time
+	Interrupted <-chan struct{} // closed by the kernel's INTERRUPT
+	Read        bool            // a read of file data, which may be read-ahead
+}
+
+// Request is a call in progress.
+type Request struct {
+	Call
+	Context context.Context
+
+	cancel context.CancelFunc
+	aged   bool // it was already here at the last tick
+}
+
+// Set is the requests of one mount.
+type Set struct {
+	mu       sync.Mutex
+	active   map[*Request]struct{}
+	lastRead map[uint32]*Request // by thread
+	closed   bool
+	running  sync.WaitGroup
+}
+
+// NewSet returns an empty set, watched until Close.
+func NewSet() *Set {
+	s := &Set{active: map[*Request]struct{}{}, lastRead: map[uint32]*Request{}}
+	go func() {
+		for s.freeLeavers() {
+			time.Sleep(tick)
+		}
+	}()
+	return s
+}
+
+// Begin adds a request, which the caller must End. It returns nil after Close.
+func (s *Set) Begin(call Call) *Request {
+	r := &Request{Call: call}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return nil
+	}
+	r.Context, r.cancel = context.WithCancel(context.Background())
+	s.active[r] = struct{}{}
+	s.running.Add(1)
+	if call.Read && call.Thread != 0 {
+		s.noteRead(r)
+	}
+	return r
+}
+
+// noteRead sheds read-ahead in a crowd. Nothing in a request marks it as
+// read-ahead, but a thread that has made a later request was not waiting for
+// the answer to the earlier one.
+func (s *Set) noteRead(r *Request) {
+	earlier, later := s.lastRead[r.Thread], r
+	if earlier != nil && earlier.Unique > later.Unique {
+		earlier, later = later, earlier
+	}
+	s.lastRead[r.Thread] = later
+	if earlier != nil && len(s.active) > crowd {
+		earlier.cancel()
+	}
+}
+
+// End removes a request.
+func (s *Set) End(r *Request) {
+	r.cancel()
+	s.mu.Lock()
+	delete(s.active, r)
+	if r.Read && s.lastRead[r.Thread] == r {
+		delete(s.lastRead, r.Thread)
+	}
+	s.mu.Unlock()
+	s.running.Done()
+}
+
+// Close ends every request's context and refuses new requests. The channel is
+// closed once the last one has ended.
+func (s *Set) Close() <-chan struct{} {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.closed = true
+	for r := range s.active {
+		r.cancel()
+	}
+	drained := make(chan struct{})
+	go func() {
+		s.running.Wait()
+		close(drained)
+	}()
+	return drained
+}
+
+// freeLeavers reports whether the set is still open.
+func (s *Set) freeLeavers() bool {
+	suspects := map[uint32][]*Request{}
+	s.mu.Lock()
+	open := !s.closed
+	for r := range s.active {
+		if r.Thread != 0 && (r.Read && r.aged || r.interrupted()) {
+			suspects[r.Thread] = append(suspects[r.Thread], r)
+		}
+		r.aged = true
+	}
+	s.mu.Unlock()
+	for thread, requests := range suspects {
+		if leaving(thread) {
+			for _, r := range requests {
+				r.cancel()
+			}
+		}
+	}
+	return open
+}
+
+func (r *Request) interrupted() bool {
+	select {
+	case <-r.Interrupted:
+		return true
+	default:
+		return false
+	}
+}

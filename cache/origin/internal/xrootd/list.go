@@ -1,0 +1,203 @@
+package xrootd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math"
+	"path"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+
+	"pfcfs/cache/origin"
+)
+
+const (
+	parallelListings = 16   // data servers asked at once
+	listingBacklog   = 1024 // entries that each may get ahead
+	maxMembers       = 4096
+)
+
+// errManager means that a redirector was asked for a listing. It would pass the
+// request to just one of its servers.
+var errManager = errors.New("the server is a redirector")
+
+func (o *client) List(ctx context.Context, name string, yield func(origin.Entry) error) error {
+	start, err := o.start(name)
+	if err != nil {
+		return err
+	}
+	manager, err := o.listAt(ctx, start, false, yield)
+	if !errors.Is(err, errManager) {
+		return err
+	}
+	leaves, down, err := o.leaves(ctx, manager)
+	if errors.Is(err, errors.ErrUnsupported) {
+		leaves, err = []location{manager}, nil
+	}
+	if err != nil {
+		return err
+	}
+	err = o.listAll(ctx, start.path, leaves, yield)
+	if len(down) > 0 && (err == nil || errors.Is(err, fs.ErrNotExist)) {
+		return partial(fmt.Errorf("%s is down", down[0]))
+	}
+	return err
+}
+
+// partial says that one server of a cluster gave no listing. Its files must not
+// look deleted, and neither is the cluster as a whole unavailable.
+func partial(cause error) error {
+	return fmt.Errorf("the listing lacks a data server: %s", cause.Error())
+}
+
+// listAt lists a directory on one server, and returns which that was.
+func (o *client) listAt(ctx context.Context, at location, evenManager bool, yield func(origin.Entry) error) (location, error) {
+	// Only the start of the reply is awaited here: an exchange may be repeated,
+	// and yield's errors must not be taken for the server's.
+	var reply *call
+	c, at, err := o.visit(ctx, at, func(c *conn, target string) error {
+		if c.flags&isManager != 0 && !evenManager {
+			return errManager
+		}
+		reply = c.send(listRequest(target), math.MaxInt64)
+		return reply.await()
+	})
+	if err != nil {
+		return at, err
+	}
+	defer o.pool.put(c)
+	stamp := c.stamp(o.entry)
+	err = parseListing(reply, func(name string, a *attributes) error {
+		if a == nil { // the server lists names alone
+			child := location{address: at.address, secure: at.secure, path: path.Join(at.path, name)}
+			found, _, _, err := o.stat(ctx, child)
+			if errors.Is(err, fs.ErrNotExist) {
+				return nil
+			} else if err != nil {
+				return err
+			}
+			a = &found
+		}
+		if a.flags&(flagSpecial|flagDirectory) == flagSpecial {
+			return nil
+		}
+		return yield(origin.Entry{Name: name, Info: a.info(stamp), Exact: true})
+	})
+	if c.failure != nil && ctx.Err() != nil {
+		return at, ctx.Err()
+	}
+	return at, err
+}
+
+// leaves returns the servers that may hold part of a directory, through any
+// number of managers. A manager that names itself keeps the namespace itself.
+func (o *client) leaves(ctx context.Context, top location) (leaves []location, down []string, err error) {
+	seen := map[string]bool{top.address: true}
+	for managers := []location{top}; len(managers) > 0; managers = managers[1:] {
+		members, err := o.locate(ctx, managers[0], true)
+		if err != nil && (managers[0] == top || !errors.Is(err, fs.ErrNotExist)) {
+			return nil, nil, err
+		}
+		for _, m := range members {
+			at := location{address: m.address, secure: top.secure, path: top.path}
+			switch {
+			case m.address == managers[0].address:
+				leaves = append(leaves, managers[0])
+			case seen[m.address]:
+			case m.pending:
+				down = append(down, m.address)
+			case m.manager:
+				managers = append(managers, at)
+			default:
+				leaves = append(leaves, at)
+			}
+			seen[m.address] = true
+		}
+		if len(seen) > maxMembers {
+			return nil, nil, fmt.Errorf("the cluster has more than %d servers", maxMembers)
+		}
+	}
+	if len(leaves) == 0 {
+		return nil, nil, fmt.Errorf("%s has no data server up: %w", top.address, origin.ErrUnavailable)
+	}
+	return leaves, down, nil
+}
+
+// listAll merges the servers' listings of dir. Replicas may differ in their
+// times, so a name is described by the server that Stat would ask, or else by
+// the first in order.
+func (o *client) listAll(ctx context.Context, dir string, leaves []location, yield func(origin.Entry) error) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	entries := make([]chan origin.Entry, len(leaves))
+	failures := make([]error, len(leaves))
+	for i := range entries {
+		entries[i] = make(chan origin.Entry, listingBacklog/max(len(leaves)/parallelListings, 1))
+	}
+	go func() {
+		var group errgroup.Group
+		group.SetLimit(parallelListings)
+		for i, at := range leaves {
+			group.Go(func() error {
+				defer close(entries[i])
+				_, failures[i] = o.listAt(ctx, at, true, func(e origin.Entry) error {
+					select {
+					case entries[i] <- e:
+						return nil
+					case <-ctx.Done():
+						return ctx.Err()
+					}
+				})
+				return nil
+			})
+		}
+	}()
+
+	given := map[string]bool{}
+	postponed := map[string]origin.Entry{}
+	for i, at := range leaves {
+		for e := range entries[i] {
+			if given[e.Name] {
+				continue
+			}
+			if holder, ok := o.holder(path.Join(dir, e.Name)); ok && holder.address != at.address {
+				postponed[e.Name] = e
+				continue
+			}
+			given[e.Name] = true
+			delete(postponed, e.Name)
+			if err := yield(e); err != nil {
+				return err
+			}
+		}
+	}
+	for _, e := range postponed {
+		if err := yield(e); err != nil {
+			return err
+		}
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	return mergeFailures(failures)
+}
+
+// mergeFailures judges a listing by what each server said. A directory need
+// exist on only one.
+func mergeFailures(failures []error) error {
+	absent := func(err error) bool { return errors.Is(err, fs.ErrNotExist) }
+	i := slices.IndexFunc(failures, func(err error) bool { return err != nil && !absent(err) })
+	listed := slices.Contains(failures, nil)
+	switch {
+	case i < 0 && listed:
+		return nil
+	case i < 0:
+		return failures[0]
+	case errors.Is(failures[i], origin.ErrUnavailable) && (listed || slices.ContainsFunc(failures, absent)):
+		return partial(failures[i])
+	}
+	return failures[i]
+}

@@ -1,0 +1,216 @@
+package xrootd
+
+import (
+	"bufio"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math"
+	"net"
+	"os"
+	"os/user"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"pfcfs/cache/origin/internal/access"
+)
+
+// server is what earlier connections to one address have taught.
+type server struct {
+	address string
+	trusted bool // with the token and the client certificate
+
+	needsTLS  atomic.Bool
+	plainText atomic.Bool // it let a login in without TLS, so the login need not wait for its greeting
+	probed    atomic.Bool // caching is known
+	caching   atomic.Bool
+	numbering atomic.Int32 // how it numbers open files
+}
+
+// errStartOver means that the server wants another kind of connection, which
+// has been noted.
+var errStartOver = errors.New("the server changed its TLS requirements during login")
+
+// dial returns a logged-in connection that ctx's end closes. It takes two round
+// trips to a known server without TLS or authentication, TCP's included.
+func (o *client) dial(ctx context.Context, s *server, secure bool) (*conn, error) {
+	for attempt := 0; ; attempt++ {
+		socket, err := new(net.Dialer).DialContext(ctx, "tcp", s.address)
+		if err != nil {
+			return nil, &breakdown{err}
+		}
+		c := newConn(s, socket)
+		c.watch(ctx)
+		if err = o.logIn(c, secure || s.needsTLS.Load()); err == nil {
+			return c, nil
+		}
+		c.close()
+		if !errors.Is(err, errStartOver) || attempt == 2 {
+			return nil, err
+		}
+	}
+}
+
+func (o *client) logIn(c *conn, secure bool) error {
+	s := c.server
+	c.out = append(c.out, greeting...)
+	hello := c.expect(0, 8)
+	protocol := c.send(protocolRequest(secure), maxMessage)
+	var login *call
+	if !secure && s.plainText.Load() {
+		login = c.send(loginRequest(os.Getpid(), account().user), maxMessage)
+	}
+	if _, err := hello.all(); err != nil {
+		return fmt.Errorf("no XRootD greeting: %w", err)
+	}
+	reply, err := protocol.all()
+	if err != nil {
+		return err
+	}
+	if len(reply) < 8 {
+		return malformed("a protocol reply of %d bytes", len(reply))
+	}
+	c.flags = be.Uint32(reply[4:])
+
+	switch demanded := c.flags&(goToTLS|tlsForData|tlsAfterAuth) != 0; {
+	case c.flags&goToTLS != 0 && login == nil:
+		if err := o.startTLS(c); err != nil {
+			return err
+		}
+	case secure:
+		s.needsTLS.Store(false)
+		return fmt.Errorf("the server does not offer TLS: %w", fs.ErrPermission)
+	case demanded:
+		s.needsTLS.Store(true)
+		return errStartOver
+	}
+
+	if login == nil {
+		login = c.send(loginRequest(os.Getpid(), account().user), maxMessage)
+	}
+	if reply, err = login.all(); err != nil {
+		return err
+	}
+	if err := o.authenticate(c, parseMethods(text(reply[min(len(reply), sessionIDSize):]))); err != nil {
+		return err
+	}
+	s.plainText.Store(!c.encrypted)
+	return probeCaching(c)
+}
+
+func (o *client) startTLS(c *conn) error {
+	if c.in.Buffered() > 0 {
+		return malformed("plain text where TLS should begin")
+	}
+	config, err := o.settings.TLS()
+	if err != nil {
+		return err
+	}
+	config.ServerName, _, _ = net.SplitHostPort(c.server.address)
+	if !c.server.trusted {
+		config.GetClientCertificate = nil
+	}
+	link := tls.Client(c.socket, config)
+	if err := link.Handshake(); access.Refused(err) {
+		return fmt.Errorf("%w: %w", err, fs.ErrPermission)
+	} else if err != nil {
+		return c.fail(err)
+	}
+	c.link, c.in, c.encrypted = link, bufio.NewReaderSize(link, socketBuffer), true
+	return nil
+}
+
+// authenticate answers a server's offer of methods. A token goes before the
+// user's name, whatever the server's order, since it grants more.
+func (o *client) authenticate(c *conn, methods []string) error {
+	if len(methods) == 0 {
+		return nil
+	}
+	var failure error
+	if slices.Contains(methods, "ztn") {
+		failure = o.presentToken(c)
+		if !errors.Is(failure, fs.ErrPermission) {
+			return failure
+		}
+	}
+	if slices.Contains(methods, "unix") {
+		if failure != nil {
+			o.settings.Log.Debug().Err(failure).Str("server", c.server.address).Msg("logging in by user name")
+		}
+		_, err := c.ask(authRequest("unix", []byte("unix\x00"+account().user+" "+account().group+"\x00")))
+		return err
+	}
+	if failure != nil {
+		return failure
+	}
+	return fmt.Errorf("the server offers only %.80q authentication, and pfcfs speaks ztn (tokens) and unix; "+
+		"use the server's https:// address, where X.509 certificates and proxies work: %w",
+		strings.Join(methods, ", "), fs.ErrPermission)
+}
+
+func (o *client) presentToken(c *conn) error {
+	token, err := o.settings.Token()
+	refuse := func(why string) error {
+		return fmt.Errorf("the server wants a token, but %s: %w", why, fs.ErrPermission)
+	}
+	switch {
+	case err != nil:
+		return err
+	case token == "":
+		return refuse("none was found; set token_file or BEARER_TOKEN_FILE")
+	case len(token) >= math.MaxUint16:
+		return refuse("this one is too long for the protocol")
+	case !c.server.trusted:
+		return refuse("it is not among the origin's trusted_hosts")
+	case !c.encrypted && c.flags&hasTLS != 0:
+		c.server.needsTLS.Store(true)
+		return errStartOver
+	case !c.encrypted:
+		return refuse("does not offer TLS")
+	}
+	credentials := be.AppendUint16([]byte("ztn\x00\x00T\x00\x00"), uint16(len(token)+1))
+	if _, err := c.ask(authRequest("ztn", append(append(credentials, token...), 0))); isRefusal(err) {
+		// The message is left out, because servers may quote the token in it.
+		return fmt.Errorf("the server refused the token; has it expired, or is its issuer unknown there? %w", fs.ErrPermission)
+	} else if err != nil {
+		return err
+	}
+	c.token = token
+	return nil
+}
+
+// probeCaching finds out, once, whether a server is an XCache. Before it got a
+// flag of its own, only its statistics told it from a plain proxy.
+func probeCaching(c *conn) error {
+	if c.server.probed.Load() {
+		return nil
+	}
+	caching := c.flags&isCache != 0
+	if !caching && c.flags&(isProxy|isManager) == isProxy {
+		report, err := c.ask(queryRequest(queryStatistics, "p"))
+		if err != nil && !isRefusal(err) {
+			return err
+		}
+		caching = strings.Contains(text(report), `<stats id="cache"`)
+	}
+	c.server.caching.Store(caching)
+	c.server.probed.Store(true)
+	return nil
+}
+
+type names struct{ user, group string }
+
+var account = sync.OnceValue(func() names {
+	n := names{"nobody", "nogroup"}
+	if u, err := user.Current(); err == nil {
+		n.user = u.Username
+		if g, err := user.LookupGroupId(u.Gid); err == nil {
+			n.group = g.Name
+		}
+	}
+	return n
+})

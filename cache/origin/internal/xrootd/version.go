@@ -1,0 +1,90 @@
+package xrootd
+
+import (
+	"io/fs"
+	"strconv"
+	"time"
+
+	"pfcfs/cache/origin"
+)
+
+const (
+	flagExecutable = 1
+	flagDirectory  = 2
+	flagSpecial    = 4 // neither a file nor a directory
+)
+
+// attributes is what a server says of a file.
+type attributes struct {
+	inode    uint32 // the id less its device half, which changes with a reboot
+	size     int64
+	flags    uint32
+	modified int64 // in whole seconds
+}
+
+// stamp is the evidence, besides the size, that a version rests on.
+type stamp int
+
+const (
+	// byInode suits a lone server: it also tells apart files that replaced each
+	// other within one second.
+	byInode stamp = iota
+	// byTime suits a cluster, where each replica has an inode of its own.
+	byTime
+	// bySize suits XCache. It reports the times of its own copy, which move
+	// as that fills, and itself assumes that files never change.
+	bySize
+)
+
+func (a attributes) version(s stamp) origin.Version {
+	tag := "cached"
+	if s != bySize {
+		tag = strconv.FormatInt(a.modified, 10)
+	}
+	if s == byInode {
+		tag += "-" + strconv.FormatUint(uint64(a.inode), 16)
+	}
+	return origin.Version{Tag: tag, Size: a.size}
+}
+
+// is reports whether a describes the file version v, whichever stamp made v.
+func (a attributes) is(v origin.Version) bool {
+	return a.flags&flagDirectory == 0 && (a.version(byInode) == v || a.version(byTime) == v || a.version(bySize) == v)
+}
+
+// same reports whether two looks at one open file show the same content.
+func (a attributes) same(b attributes) bool {
+	return a.size == b.size && a.modified == b.modified
+}
+
+// info leaves out the server's permission bits: they describe its own account,
+// and differ between a stat and a listing of the same file.
+func (a attributes) info(s stamp) origin.Info {
+	info := origin.Info{Version: a.version(s), Mode: 0o444, ModTime: time.Unix(a.modified, 0)}
+	switch {
+	case a.flags&flagDirectory != 0:
+		info.Mode, info.Size = fs.ModeDir|0o555, 0
+	case a.flags&flagExecutable != 0:
+		info.Mode = 0o555
+	}
+	return info
+}
+
+// stamp returns the strongest evidence that this server's attributes give.
+func (c *conn) stamp(entry *server) stamp {
+	switch {
+	case c.server.caching.Load():
+		return bySize
+	case c.server == entry && c.flags&(isManager|isProxy) == 0:
+		return byInode
+	}
+	return byTime
+}
+
+func readAttributes(k *call) (attributes, error) {
+	reply, err := k.all()
+	if err != nil {
+		return attributes{}, err
+	}
+	return parseAttributes(text(reply))
+}

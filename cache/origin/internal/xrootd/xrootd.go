@@ -1,0 +1,181 @@
+// Package xrootd is a read-only client for root:// and roots://.
+//
+// # Connections
+//
+// An operation has a connection to itself while it lasts, and keeps many
+// requests in flight on it. So parallel reads each get a TCP window, a slow
+// consumer holds back only its own socket, and cancelling, for which the
+// protocol has no request, is closing the connection. Between operations,
+// connections wait in a pool with their files still open.
+//
+// # Versions
+//
+// The protocol has no conditional read. A file is checked against the version
+// asked for when it is opened, and every chunk of data is followed, in the same
+// round trip, by a stat of the open file. A chunk is handed out only after a
+// stat that the server answered later has shown the file unchanged. Chunks
+// travel as vector reads: a plain read is served with sendfile, whose pages can
+// still be overwritten after that stat.
+//
+// # Failures
+//
+// The client follows redirects, sits out pauses, replaces connections that died
+// while idle and tries a cluster's other replicas. Any other retry, and every
+// time-out, is left to the caller.
+package xrootd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/url"
+	"path"
+	"strings"
+	"sync"
+
+	"golang.org/x/sync/semaphore"
+
+	"pfcfs/cache/origin"
+	"pfcfs/cache/origin/internal/access"
+)
+
+// schemes says of each URL scheme whether it requires TLS.
+var schemes = map[string]bool{"root": false, "xroot": false, "roots": true, "xroots": true}
+
+// maxLookups bounds the connections that a burst of stats opens.
+const maxLookups = 32
+
+type client struct {
+	entry    *server // the one that the URL names
+	secure   bool
+	root     string
+	query    string // the URL's opaque data
+	settings *access.Settings
+	pool     pool
+	lookups  *semaphore.Weighted
+
+	mu      sync.Mutex
+	servers map[string]*server
+	holders map[string]location // by path: who last served it
+}
+
+// New returns the tree below u, as in root://host:1094//store. It does no I/O.
+func New(u *url.URL, settings *access.Settings) (origin.Origin, error) {
+	secure, ok := schemes[u.Scheme]
+	if !ok {
+		return nil, fmt.Errorf("%q is not an XRootD scheme", u.Scheme)
+	}
+	address, err := parseAddress(u.Host)
+	if err != nil {
+		return nil, fmt.Errorf("write the URL as %s://HOST[:PORT]//PATH: %w", u.Scheme, err)
+	}
+	if !secure && u.Query().Has("authz") {
+		return nil, errors.New("a token in the URL would travel in plain text; use roots://")
+	}
+	return &client{
+		entry:    &server{address: address, trusted: true},
+		secure:   secure,
+		root:     path.Clean("/" + u.Path),
+		query:    u.RawQuery,
+		settings: settings,
+		lookups:  semaphore.NewWeighted(maxLookups),
+		servers:  map[string]*server{},
+		holders:  map[string]location{},
+	}, nil
+}
+
+// start returns where requests for name begin.
+func (o *client) start(name string) (location, error) {
+	at := location{address: o.entry.address, secure: o.secure, path: path.Join(o.root, name)}
+	if strings.ContainsAny(at.path, "?\x00") {
+		// The server would take the rest for opaque data, and serve another file.
+		return at, fmt.Errorf("XRootD cannot name a path with a question mark: %w", fs.ErrInvalid)
+	}
+	return at, nil
+}
+
+func (o *client) Stat(ctx context.Context, name string) (origin.Info, error) {
+	start, err := o.start(name)
+	if err != nil {
+		return origin.Info{}, err
+	}
+	if err := o.lookups.Acquire(ctx, 1); err != nil {
+		return origin.Info{}, err
+	}
+	defer o.lookups.Release(1)
+	a, s, _, err := o.stat(ctx, start)
+	if err == nil && a.flags&(flagSpecial|flagDirectory) == flagSpecial {
+		err = fmt.Errorf("neither a file nor a directory: %w", fs.ErrNotExist)
+	}
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return origin.Info{}, err
+	}
+	var info origin.Info
+	if err == nil {
+		info = a.info(s)
+	}
+	o.closeOthers(start.path, info.Version)
+	return info, err
+}
+
+// stat also returns the address of the server that answered.
+func (o *client) stat(ctx context.Context, start location) (a attributes, s stamp, address string, err error) {
+	c, at, err := o.reach(ctx, start, func(c *conn, target string) (err error) {
+		a, err = readAttributes(c.send(statRequest(target), maxMessage))
+		return err
+	})
+	if err == nil {
+		s = c.stamp(o.entry)
+		o.pool.put(c)
+	}
+	return a, s, at.address, err
+}
+
+// closeOthers lets go of other versions of a file, which the server would
+// otherwise go on handing to new opens.
+func (o *client) closeOthers(path string, version origin.Version) {
+	o.pool.drop(func(c *conn) bool { return c.holdsOther(path, version) })
+}
+
+func (o *client) Checksum(ctx context.Context, name string, version origin.Version) (origin.Checksum, error) {
+	start, err := o.start(name)
+	if err != nil {
+		return origin.Checksum{}, err
+	}
+	var sum origin.Checksum
+	c, _, err := o.reach(ctx, start, func(c *conn, target string) error {
+		reply, err := c.ask(queryRequest(queryChecksum, target))
+		if err == nil {
+			sum, err = parseChecksum(text(reply))
+		}
+		if err != nil {
+			return err
+		}
+		// Computing a checksum takes a while, so the stat cannot be sent with it.
+		a, err := readAttributes(c.send(statRequest(target), maxMessage))
+		if err == nil && !a.is(version) {
+			return origin.ErrChanged
+		}
+		return err
+	})
+	if err != nil {
+		return origin.Checksum{}, err
+	}
+	o.pool.put(c)
+	return sum, nil
+}
+
+func (o *client) Traits(string) origin.Traits {
+	scheme := "root"
+	if o.secure {
+		scheme = "roots"
+	}
+	label := scheme + "://" + o.entry.address
+	return origin.Traits{Identity: label + "/" + o.root, Label: label, Vector: true}
+}
+
+func (o *client) Close() error {
+	o.pool.close()
+	return nil
+}

@@ -1,0 +1,126 @@
+package purge
+
+import (
+	"cmp"
+	"fmt"
+	"path"
+	"slices"
+	"time"
+
+	"pfcfs/monitor"
+)
+
+// replica is what one tier holds of a dataset: the files directly in a directory.
+type replica struct {
+	bytes, accesses     int64
+	created, lastAccess time.Time
+}
+
+// rank is IntelROCCS's, in days: the higher, the sooner the dataset goes.
+func (r *replica) rank(now time.Time, weight float64) float64 {
+	size := float64(r.bytes) / 1e9
+	days := func(since time.Time) float64 { return now.Sub(since).Hours() / 24 }
+	if r.accesses == 0 {
+		return days(r.created) - size*weight
+	}
+	// Dividing by a size below 1 GB would make one access of a tiny dataset worth years.
+	return days(r.lastAccess) - float64(r.accesses)/max(size, 1) - size*weight
+}
+
+type dataset struct {
+	dir  string
+	rank float64
+}
+
+// detox meets the goals with whole datasets, the highest rank first.
+func (p *pass) detox() {
+	if len(p.unmet()) == 0 {
+		return
+	}
+	datasets := p.rankDatasets()
+	for _, g := range p.goals {
+		for _, d := range datasets {
+			if g.met() || p.ended() {
+				break
+			}
+			if !p.ledger.dedicated(d.dir) {
+				p.takeDataset(g, d)
+			}
+		}
+	}
+}
+
+// rankDatasets looks at every file. A dataset's rank is the mean over the tiers that hold it.
+func (p *pass) rankDatasets() []dataset {
+	replicas := make(map[string]map[monitor.Tier]*replica)
+	for i, disk := range p.disks {
+		for c := range p.oldestOn(i, "/", true) {
+			dir := path.Dir(c.Path)
+			if replicas[dir] == nil {
+				replicas[dir] = make(map[monitor.Tier]*replica)
+			}
+			r := replicas[dir][disk.Tier]
+			if r == nil {
+				r = &replica{created: c.Created}
+				replicas[dir][disk.Tier] = r
+			}
+			r.bytes += c.Bytes
+			r.accesses += c.Accesses
+			if c.Created.Before(r.created) {
+				r.created = c.Created
+			}
+			if c.Accesses > 0 && c.LastAccess.After(r.lastAccess) {
+				r.lastAccess = c.LastAccess
+			}
+		}
+	}
+	datasets := make([]dataset, 0, len(replicas))
+	for dir, places := range replicas {
+		d := dataset{dir: dir}
+		for _, r := range places {
+			d.rank += r.rank(p.report.Start, p.rules.DetoxWeight) / float64(len(places))
+		}
+		datasets = append(datasets, d)
+	}
+	slices.SortFunc(datasets, func(a, b dataset) int { return cmp.Or(cmp.Compare(b.rank, a.rank), cmp.Compare(a.dir, b.dir)) })
+	return datasets
+}
+
+// takeDataset removes a dataset from the tiers of a goal: all of it or, if any
+// of its files must stay, none.
+func (p *pass) takeDataset(g *goal, d dataset) {
+	var files []candidate
+	helps := false
+	for i, disk := range p.disks {
+		if !slices.ContainsFunc(g.disks, func(needy int) bool { return p.disks[needy].Tier == disk.Tier }) {
+			continue
+		}
+		var bytes int64
+		for c := range p.oldestOn(i, d.dir, false) {
+			files = append(files, c)
+			bytes += c.Bytes
+			helps = helps || slices.Contains(g.disks, i)
+		}
+		if bytes > 0 && p.belowBase(g, i, bytes) {
+			return
+		}
+	}
+	if !helps || slices.ContainsFunc(files, p.mustStay) {
+		return
+	}
+	reason := fmt.Sprintf("dataset %s has rank %.2f; %s", d.dir, d.rank, g.reason)
+	for _, c := range files {
+		p.takeFor(g, c, reason)
+	}
+}
+
+func (p *pass) mustStay(c candidate) bool {
+	if !p.unprotected(c.File) {
+		return true
+	}
+	err := p.store.Removable(p.ctx, c.Path)
+	if err != nil {
+		p.refuse(c.Path, err.Error())
+	}
+	return err != nil
+}

@@ -1,0 +1,84 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fs"
+	"github.com/hanwen/go-fuse/v2/fuse"
+)
+
+// loopbackVariable makes this program serve the bare file system instead. Its
+// value is "passthrough" or "daemon"; the arguments are the source and the mountpoint.
+const loopbackVariable = "PFCFS_BENCH_LOOPBACK"
+
+func serveLoopbackIfAsked() {
+	mode := os.Getenv(loopbackVariable)
+	if mode == "" {
+		return
+	}
+	timeout := time.Hour
+	server, err := fs.Mount(os.Args[2], &bareNode{path: os.Args[1], passthrough: mode == "passthrough"}, &fs.Options{
+		EntryTimeout: &timeout, AttrTimeout: &timeout,
+		MountOptions: fuse.MountOptions{
+			DirectMount: true, Options: []string{"ro"}, DisableXAttrs: true, MaxWrite: mib, MaxBackground: 64,
+		},
+	})
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+	server.Wait()
+	os.Exit(0)
+}
+
+// bareNode is the least that go-fuse needs to show a file or directory. It is
+// a harder yardstick than go-fuse's own loopback, which also answers flushes.
+type bareNode struct {
+	fs.Inode
+	path        string
+	passthrough bool
+	stat        syscall.Stat_t
+}
+
+func (n *bareNode) Lookup(ctx context.Context, name string, out *fuse.EntryOut) (*fs.Inode, syscall.Errno) {
+	child := &bareNode{path: filepath.Join(n.path, name), passthrough: n.passthrough}
+	if err := syscall.Stat(child.path, &child.stat); err != nil {
+		return nil, fs.ToErrno(err)
+	}
+	out.FromStat(&child.stat)
+	return n.NewInode(ctx, child, fs.StableAttr{Mode: child.stat.Mode, Ino: child.stat.Ino}), 0
+}
+
+func (n *bareNode) Getattr(_ context.Context, _ fs.FileHandle, out *fuse.AttrOut) syscall.Errno {
+	out.FromStat(&n.stat)
+	return 0
+}
+
+func (n *bareNode) Open(context.Context, uint32) (fs.FileHandle, uint32, syscall.Errno) {
+	f, err := open(n.path)
+	if err != nil {
+		return nil, 0, fs.ToErrno(err)
+	}
+	return &bareFile{f, n.passthrough}, fuse.FOPEN_KEEP_CACHE | fuse.FOPEN_NOFLUSH, 0
+}
+
+type bareFile struct {
+	descriptor
+	passthrough bool
+}
+
+func (f *bareFile) PassthroughFd() (int, bool) { return f.fd, f.passthrough }
+
+func (f *bareFile) Read(_ context.Context, p []byte, offset int64) (fuse.ReadResult, syscall.Errno) {
+	return fuse.ReadResultFd(uintptr(f.fd), offset, len(p)), 0
+}
+
+func (f *bareFile) Release(context.Context) syscall.Errno {
+	f.close()
+	return 0
+}

@@ -1,0 +1,195 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// slowPass is where repeating a cold pass stops being worth its time: one that
+// slow is bound by the link, and varies little.
+const slowPass = 3 * time.Second
+
+type cell struct{ workload, subject string }
+
+type outcome struct {
+	samples []sample
+	err     error
+}
+
+type results map[cell]outcome
+
+func (r results) add(s *scope, c cell, result sample, err error) {
+	o := r[c]
+	if err != nil {
+		o.err = err
+		if s.ctx.Err() == nil {
+			s.Logf("%s on %s: %v", c.workload, c.subject, err)
+		}
+	} else {
+		o.samples = append(o.samples, result)
+	}
+	r[c] = o
+}
+
+// median returns the pass with the median time.
+func (r results) median(c cell) (sample, bool) {
+	o := r[c]
+	if o.err != nil || len(o.samples) == 0 {
+		return sample{}, false
+	}
+	sorted := slices.SortedFunc(slices.Values(o.samples), func(a, b sample) int { return cmp.Compare(a.elapsed, b.elapsed) })
+	return sorted[len(sorted)/2], true
+}
+
+// failures returns what went wrong, apart from peers that are not installed or too slow.
+func (r results) failures() error {
+	var all []error
+	for _, c := range slices.SortedFunc(maps.Keys(r), func(a, b cell) int { return cmp.Compare(a.workload+a.subject, b.workload+b.subject) }) {
+		err := r[c].err
+		excused := c.subject != "pfcfs" && (errors.Is(err, errMissing) || errors.Is(err, context.DeadlineExceeded))
+		if err != nil && !excused {
+			all = append(all, fmt.Errorf("%s on %s: %w", c.workload, c.subject, err))
+		}
+	}
+	return errors.Join(all...)
+}
+
+func (site *site) pass(ctx context.Context, p program, root string, checked bool) (sample, error) {
+	ctx, cancel := context.WithTimeout(ctx, site.limit)
+	defer cancel()
+	return p.run(ctx, site.data, root, checked)
+}
+
+func measureCold(s *scope, site *site, r results) {
+	for _, w := range site.workloads {
+		for round := 0; w.temperature == cold && round < site.coldRepeats; round++ {
+			for _, subject := range site.subjects {
+				c := cell{w.name, subject.name}
+				if before := r[c]; !w.suits(subject) || before.err != nil || round > 0 && before.samples[0].elapsed > slowPass {
+					continue
+				}
+				var result sample
+				err := within(s.ctx, s.log, func(s *scope) { result = coldPass(s, site, w, subject) })
+				s.check(s.ctx.Err())
+				if r.add(s, c, result, err); err == nil {
+					s.Logf("%s on %s: %s", w.name, subject.name, w.figure(result))
+				}
+			}
+		}
+	}
+}
+
+func coldPass(s *scope, site *site, w workload, subject subject) sample {
+	p := site.programs[w.name]
+	if subject.mount == nil {
+		result, err := download(s.ctx, site.data, "http://"+site.webLink(s).Addr, p.(script)[0][0].file)
+		s.check(err)
+		return result
+	}
+	m := subject.mount(s, site, mountOptions{label: w.name})
+	result, err := site.pass(s.ctx, p, m.dir, true)
+	s.check(err)
+	// What was asked for before the end, and comes after it, was fetched too.
+	time.Sleep(3 * roundTrip)
+	result.fetched = m.link.Bytes()
+	return result
+}
+
+func measureWarm(s *scope, site *site, r results) {
+	for _, t := range []temperature{warm, firstPass} {
+		rows := slices.DeleteFunc(slices.Clone(site.workloads), func(w workload) bool { return w.temperature != t })
+		if len(rows) > 0 {
+			s.check(within(s.ctx, s.log, func(s *scope) { takeTurns(s, site, rows, r) }))
+		}
+	}
+}
+
+// takeTurns fills a mount of each subject and runs rows, which are of one temperature, on all.
+func takeTurns(s *scope, site *site, rows []workload, r results) {
+	daemonOnly := rows[0].temperature == firstPass
+	files := filesOf(site, rows)
+	roots := map[string]string{}
+	for _, subject := range site.subjects {
+		if !rows[0].suits(subject) {
+			continue
+		}
+		s.Logf("filling %s", subject.name)
+		err := s.try(func() {
+			m := subject.mount(s, site, mountOptions{label: rows[0].name, daemonOnly: daemonOnly})
+			for _, f := range files {
+				_, err := site.pass(s.ctx, script{{sequential(f)}}, m.dir, true)
+				s.check(err)
+			}
+			if m.settle != nil {
+				m.settle(files)
+			}
+			roots[subject.name] = m.dir
+		})
+		s.check(s.ctx.Err())
+		for _, w := range rows {
+			if err != nil {
+				r.add(s, cell{w.name, subject.name}, sample{}, err)
+			}
+		}
+	}
+
+	for _, w := range rows {
+		s.Logf("timing %s", w.name)
+		p := site.programs[w.name].(script)
+		// The passes before and after the timed ones check the bytes.
+		for round := -1; round <= site.repeats; round++ {
+			checked := round < 0 || round == site.repeats
+			for turn := range site.subjects {
+				subject := site.subjects[(turn+round+1)%len(site.subjects)]
+				c := cell{w.name, subject.name}
+				root, ok := roots[subject.name]
+				if !ok || r[c].err != nil {
+					continue
+				}
+				var result sample
+				var err error
+				if daemonOnly && root != site.data.dir {
+					err = dropPages(filepath.Join(root, p[0][0].file.name))
+				}
+				if err == nil {
+					result, err = site.pass(s.ctx, p, root, checked)
+				}
+				s.check(s.ctx.Err())
+				if err != nil || !checked {
+					r.add(s, c, result, err)
+				}
+			}
+		}
+	}
+}
+
+// filesOf returns the files that warm workloads read.
+func filesOf(site *site, rows []workload) []file {
+	var files []file
+	for _, w := range rows {
+		for _, v := range slices.Concat(site.programs[w.name].(script)...) {
+			if !slices.Contains(files, v.file) {
+				files = append(files, v.file)
+			}
+		}
+	}
+	return files
+}
+
+// dropPages makes the kernel forget what it holds of a file on a mount.
+func dropPages(path string) error {
+	f, err := open(path)
+	if err != nil {
+		return err
+	}
+	defer f.close()
+	return unix.Fadvise(f.fd, 0, 0, unix.FADV_DONTNEED)
+}

@@ -2,7 +2,9 @@ package servers
 
 import (
 	"fmt"
+	"os"
 	"os/exec"
+	"path/filepath"
 	"strings"
 	"time"
 )
@@ -51,11 +53,11 @@ func NewCluster(t T, dirs ...string) *Cluster {
 		return xrootdCommand(t, "xrootd", s, node("manager", admin, manager))
 	})}
 	for _, dir := range dirs {
-		config := node("server", adminDir(), manager) + "oss.localroot " + dir + "\n"
-		c.Data = append(c.Data, Node{
-			Server: Launch(t, "root", func(s *Server) *exec.Cmd { return xrootdCommand(t, "xrootd", s, config) }),
-			cmsd:   dataCmsd(t, config),
-		})
+		admin := adminDir()
+		config := node("server", admin, manager) + "oss.localroot " + dir + "\n"
+		cmsd := dataCmsd(t, admin, config)
+		xrootd := Launch(t, "root", func(s *Server) *exec.Cmd { return xrootdCommand(t, "xrootd", s, config) })
+		c.Data = append(c.Data, Node{xrootd, cmsd})
 	}
 
 	var located []byte
@@ -71,15 +73,22 @@ func NewCluster(t T, dirs ...string) *Cluster {
 	return nil
 }
 
-// dataCmsd starts a data server's cmsd, which listens on no port.
-func dataCmsd(t T, config string) *Server {
+// dataCmsd starts a data server's cmsd, which needs no port, and waits for its
+// socket: an xrootd that misses that tries again only after 10 s.
+func dataCmsd(t T, admin, config string) *Server {
 	t.Helper()
-	s := &Server{t: t, Dir: TempDir(t), Port: FreePort(t)}
+	s := &Server{t: t, Dir: TempDir(t)}
 	cmd := xrootdCommand(t, "cmsd", s, config)
 	var err error
 	s.exited, err = spawn(cmd)
 	check(t, err)
-	s.pid, s.Port = cmd.Process.Pid, 0
+	s.pid = cmd.Process.Pid
 	t.Cleanup(s.Stop)
+	for deadline := time.Now().Add(startDeadline); time.Now().Before(deadline); time.Sleep(pollInterval) {
+		if _, err = os.Stat(filepath.Join(admin, ".olb", "olbd.admin")); err == nil {
+			break
+		}
+	}
+	check(t, err)
 	return s
 }

@@ -67,7 +67,10 @@ func xrootdCommand(t T, binary string, s *Server, config string) *exec.Cmd {
 	if !strings.Contains(config, "all.adminpath") {
 		config += "\nall.adminpath " + s.Dir
 	}
-	config += fmt.Sprintf("\nxrd.port %d\nall.pidpath %s\nxrd.allow host localhost\n", s.Port, s.Dir)
+	if s.Port != 0 {
+		config += fmt.Sprintf("\nxrd.port %d", s.Port)
+	}
+	config += "\nxrd.allow host localhost\nall.pidpath " + s.Dir + "\n"
 	handOver(t, s.Dir)
 	cmd := exec.Command(Need(t, binary), "-I", "v4", "-c", writeFile(t, filepath.Join(s.Dir, binary+".cfg"), config))
 	cmd.Dir = s.Dir

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"slices"
 	"strings"
+	"testing"
 
 	"pfcfs/monitor"
 )
@@ -106,4 +107,16 @@ func (m *Mounted) Info(rel string) (info Info) {
 	m.t.Helper()
 	m.JSON(&info, "info", m.Path(rel))
 	return info
+}
+
+// NeedPassthrough skips the test where the kernel or the user rules out
+// passthrough, and fails it if the mount has none for another reason.
+func NeedPassthrough(t testing.TB, m *Mounted) {
+	t.Helper()
+	if status := m.Status().FUSE; !status.Passthrough {
+		if strings.HasPrefix(status.PassthroughReason, "needs ") {
+			t.Skip("passthrough " + status.PassthroughReason)
+		}
+		t.Fatalf("passthrough is off: %s", status.PassthroughReason)
+	}
 }

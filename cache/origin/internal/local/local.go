@@ -1,0 +1,305 @@
+// Package local serves a directory, typically on a slow network file system.
+//
+// Paths are walked one component at a time without following symbolic links,
+// so nothing outside the root can be reached; links are reported as links.
+// Devices, sockets and pipes are left out.
+//
+// A system call on a dead file server may never return. Each one therefore
+// runs in a goroutine that its caller can abandon, and that owns its
+// descriptors and buffers until it ends.
+package local
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"pfcfs/cache/origin"
+)
+
+const (
+	// maxCalls bounds the threads that a hung file server can swallow.
+	maxCalls  = 256
+	listBatch = 128
+)
+
+// Origin is a local directory.
+type Origin struct {
+	root   string
+	device atomic.Uint64 // of the root when it was last seen
+	calls  chan struct{}
+}
+
+// New returns the origin at the absolute path root, which need not exist yet.
+func New(root string) *Origin {
+	return &Origin{root: root, calls: make(chan struct{}, maxCalls)}
+}
+
+// detach returns what call returns, or gives up when ctx ends. A result that
+// nobody waits for any longer goes to discard, if there is one.
+func detach[T any](ctx context.Context, o *Origin, call func() (T, error), discard func(T)) (T, error) {
+	type result struct {
+		value T
+		err   error
+	}
+	var zero T
+	if err := ctx.Err(); err != nil {
+		return zero, err
+	}
+	select {
+	case o.calls <- struct{}{}:
+	case <-ctx.Done():
+		return zero, ctx.Err()
+	}
+	done := make(chan result)
+	go func() {
+		defer func() { <-o.calls }()
+		value, err := call()
+		select {
+		case done <- result{value, err}:
+		case <-ctx.Done():
+			if err == nil && discard != nil {
+				discard(value)
+			}
+		}
+	}()
+	select {
+	case r := <-done:
+		return r.value, r.err
+	case <-ctx.Done():
+		return zero, ctx.Err()
+	}
+}
+
+// Stat implements [origin.Origin].
+func (o *Origin) Stat(ctx context.Context, path string) (origin.Info, error) {
+	return detach(ctx, o, func() (origin.Info, error) {
+		fd, err := o.open(path, unix.O_PATH)
+		if err != nil {
+			return origin.Info{}, err
+		}
+		defer unix.Close(fd)
+		info, err := describe(fd, "")
+		return info, o.classify(path, err)
+	}, nil)
+}
+
+// List implements [origin.Origin].
+func (o *Origin) List(ctx context.Context, path string, yield func(origin.Entry) error) error {
+	dir, err := o.openFile(ctx, path, unix.O_DIRECTORY)
+	if err != nil {
+		return err
+	}
+	defer release(dir)
+	for {
+		entries, err := detach(ctx, o, func() ([]origin.Entry, error) { return o.readEntries(dir, path) }, nil)
+		if errors.Is(err, io.EOF) {
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+		for _, entry := range entries {
+			if err := yield(entry); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+func (o *Origin) readEntries(dir *os.File, path string) ([]origin.Entry, error) {
+	names, err := dir.Readdirnames(listBatch)
+	if errors.Is(err, io.EOF) {
+		return nil, err
+	}
+	var entries []origin.Entry
+	if err == nil {
+		err = control(dir, func(fd int) error {
+			for _, name := range names {
+				info, err := describe(fd, name)
+				if errors.Is(err, unix.ENOENT) {
+					continue
+				}
+				if err != nil {
+					return err
+				}
+				entries = append(entries, origin.Entry{Name: name, Info: info, Exact: true})
+			}
+			return nil
+		})
+	}
+	return entries, o.classify(path, err)
+}
+
+// Checksum implements [origin.Origin]. A file system keeps no digests.
+func (o *Origin) Checksum(context.Context, string, origin.Version) (origin.Checksum, error) {
+	return origin.Checksum{}, errors.ErrUnsupported
+}
+
+// Traits implements [origin.Origin].
+func (o *Origin) Traits(string) origin.Traits {
+	return origin.Traits{Identity: "file://" + o.root, Label: o.root}
+}
+
+// Close implements [origin.Origin].
+func (o *Origin) Close() error { return nil }
+
+// describe stats name in the directory fd, or fd itself if name is empty.
+func describe(fd int, name string) (origin.Info, error) {
+	var stat unix.Stat_t
+	if err := uninterrupted(func() error {
+		return unix.Fstatat(fd, name, &stat, unix.AT_SYMLINK_NOFOLLOW|unix.AT_EMPTY_PATH)
+	}); err != nil {
+		return origin.Info{}, err
+	}
+	info := origin.Info{Mode: fs.FileMode(stat.Mode).Perm(), ModTime: time.Unix(stat.Mtim.Unix())}
+	// The ctime gives away a rewrite that restored the mtime, and the inode a
+	// replacement within one tick of the clock.
+	info.Version = origin.Version{Tag: fmt.Sprintf("%x-%x-%x", stat.Ino, stat.Mtim.Nano(), stat.Ctim.Nano()), Size: stat.Size}
+	switch stat.Mode & unix.S_IFMT {
+	case unix.S_IFREG:
+	case unix.S_IFDIR:
+		info.Mode |= fs.ModeDir
+	case unix.S_IFLNK:
+		target := make([]byte, unix.PathMax)
+		n, err := unix.Readlinkat(fd, name, target)
+		if err != nil {
+			return origin.Info{}, err
+		}
+		info.Mode |= fs.ModeSymlink
+		info.Target = string(target[:n])
+	default:
+		return origin.Info{}, unix.ENOENT
+	}
+	return info, nil
+}
+
+func (o *Origin) openFile(ctx context.Context, path string, flags int) (*os.File, error) {
+	return detach(ctx, o, func() (*os.File, error) {
+		// O_NONBLOCK: the file may have been replaced by a pipe.
+		fd, err := o.open(path, flags|unix.O_RDONLY|unix.O_NONBLOCK|unix.O_NOCTTY)
+		if err != nil {
+			return nil, err
+		}
+		return os.NewFile(uintptr(fd), o.root+path), nil
+	}, release)
+}
+
+// release closes a file without waiting, since closing can hang too.
+func release(file *os.File) { go file.Close() }
+
+func (o *Origin) open(path string, flags int) (int, error) {
+	fd, err := o.openRoot()
+	if err != nil {
+		return -1, err
+	}
+	names := strings.Split(strings.TrimPrefix(path, "/"), "/")
+	for i, name := range names {
+		mode := unix.O_PATH | unix.O_DIRECTORY
+		if i == len(names)-1 {
+			mode = flags
+		}
+		if name == "" {
+			name = "."
+		}
+		next, err := -1, error(unix.ENOENT)
+		if name != ".." {
+			next, err = openat(fd, name, mode|unix.O_NOFOLLOW)
+		}
+		unix.Close(fd)
+		if err != nil {
+			return -1, o.classify(path, err)
+		}
+		fd = next
+	}
+	return fd, nil
+}
+
+// openRoot opens the root anew each time, so that a remount is followed.
+func (o *Origin) openRoot() (int, error) {
+	fd, err := openat(unix.AT_FDCWD, o.root, unix.O_PATH|unix.O_DIRECTORY)
+	if errors.Is(err, unix.EACCES) {
+		return -1, fmt.Errorf("%s: %w", o.root, err)
+	}
+	if err != nil {
+		return -1, o.outage(err.Error())
+	}
+	var stat unix.Stat_t
+	if err := uninterrupted(func() error { return unix.Fstat(fd, &stat) }); err != nil {
+		unix.Close(fd)
+		return -1, o.outage(err.Error())
+	}
+	if last := o.device.Load(); last != 0 && last != stat.Dev && isEmpty(o.root) {
+		unix.Close(fd)
+		return -1, o.outage("its file system is no longer mounted")
+	}
+	o.device.Store(stat.Dev)
+	return fd, nil
+}
+
+func (o *Origin) outage(cause string) error {
+	return fmt.Errorf("%w: %s: %s", origin.ErrUnavailable, o.root, cause)
+}
+
+func isEmpty(path string) bool {
+	dir, err := os.Open(path)
+	if err != nil {
+		return false
+	}
+	defer dir.Close()
+	_, err = dir.Readdirnames(1)
+	return errors.Is(err, io.EOF)
+}
+
+// classify turns a system call's error into one of the origin's.
+func (o *Origin) classify(path string, err error) error {
+	var errno unix.Errno
+	if !errors.As(err, &errno) {
+		return err
+	}
+	switch errno {
+	case unix.ENOENT, unix.ENOTDIR, unix.ELOOP, unix.ENAMETOOLONG, unix.ENXIO:
+		return fmt.Errorf("%s%s: %w", o.root, path, fs.ErrNotExist)
+	case unix.EACCES, unix.EPERM:
+		return fmt.Errorf("%s%s: %w", o.root, path, fs.ErrPermission)
+	}
+	return fmt.Errorf("%w: %s%s: %w", origin.ErrUnavailable, o.root, path, errno)
+}
+
+func openat(dir int, name string, flags int) (fd int, err error) {
+	err = uninterrupted(func() error {
+		fd, err = unix.Openat(dir, name, flags|unix.O_CLOEXEC, 0)
+		return err
+	})
+	return fd, err
+}
+
+// uninterrupted repeats a call that a signal broke off, as happens on FUSE and CIFS.
+func uninterrupted(call func() error) error {
+	for {
+		if err := call(); !errors.Is(err, unix.EINTR) {
+			return err
+		}
+	}
+}
+
+// control lends file's descriptor to use, which a concurrent Close cannot take away.
+func control(file *os.File, use func(fd int) error) error {
+	conn, err := file.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var useErr error
+	if err := conn.Control(func(fd uintptr) { useErr = use(int(fd)) }); err != nil {
+		return err
+	}
+	return useErr
+}

@@ -1,0 +1,184 @@
+// Package mirror joins origins that hold the same tree into one.
+//
+// Mirrors are asked in order, with those that failed lately last. Each call
+// makes one pass over them; package retry resumes a broken stream, which then
+// comes from the next mirror.
+//
+// Every server has its own kind of tag, so a mirrored file's version is what
+// they have in common: its size and its modification time in seconds. It is
+// the same whichever mirror answers, also after a restart. A mirror gives bytes
+// of a version only once its copy has been shown to be that file: see
+// [Origin.prove].
+package mirror
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"pfcfs/cache/origin"
+	"pfcfs/cache/origin/internal/recent"
+)
+
+const (
+	// shunTime is how long a mirror that failed is asked last.
+	shunTime        = 10 * time.Second
+	rememberedFiles = 16384
+	maxSurveys      = 8
+)
+
+type member struct {
+	origin.Origin
+	index  int
+	failed atomic.Pointer[time.Time]
+}
+
+func (m *member) shunned() bool {
+	failed := m.failed.Load()
+	return failed != nil && time.Since(*failed) < shunTime
+}
+
+// Origin is a group of mirrors.
+type Origin struct {
+	members  []*member
+	identity string
+	log      zerolog.Logger
+
+	mu    sync.Mutex // guards the fields of every file
+	files recent.Map[*file]
+
+	ctx     context.Context // of the surveys
+	cancel  context.CancelFunc
+	surveys chan struct{}
+}
+
+// New joins mirrors, best first.
+func New(mirrors []origin.Origin, log zerolog.Logger) *Origin {
+	o := &Origin{log: log, files: recent.Map[*file]{Size: rememberedFiles}, surveys: make(chan struct{}, maxSurveys)}
+	o.ctx, o.cancel = context.WithCancel(context.Background())
+	var identities []string
+	for i, mirror := range mirrors {
+		o.members = append(o.members, &member{Origin: mirror, index: i})
+		identities = append(identities, mirror.Traits("/").Identity)
+	}
+	slices.Sort(identities) // a change of order keeps the cache
+	o.identity = strings.Join(identities, " ")
+	return o
+}
+
+func (o *Origin) inOrder() []*member {
+	var well, shunned []*member
+	for _, m := range o.members {
+		if m.shunned() {
+			shunned = append(shunned, m)
+		} else {
+			well = append(well, m)
+		}
+	}
+	// Of those that failed, the one that did so longest ago is the best hope.
+	slices.SortStableFunc(shunned, func(a, b *member) int { return a.failed.Load().Compare(*b.failed.Load()) })
+	return append(well, shunned...)
+}
+
+// note records the outcome of a call to m.
+func (o *Origin) note(m *member, err error) {
+	if !errors.Is(err, origin.ErrUnavailable) {
+		return
+	}
+	now := time.Now()
+	if last := m.failed.Swap(&now); last == nil || now.Sub(*last) > time.Minute {
+		o.log.Warn().Str("mirror", m.Traits("/").Label).Err(err).Msg("a mirror failed; trying the others first")
+	}
+}
+
+// lookUp calls ask for one mirror after another until it succeeds. A path is
+// absent if a mirror says so and none that is known to hold it is out of reach.
+func (o *Origin) lookUp(ctx context.Context, path string, ask func(*member) error) error {
+	var absent, down, other error
+	for _, m := range o.inOrder() {
+		err := ask(m)
+		if err == nil || ctx.Err() != nil {
+			return err
+		}
+		o.note(m, err)
+		switch {
+		case errors.Is(err, fs.ErrNotExist):
+			absent = err
+		case errors.Is(err, origin.ErrUnavailable):
+			if down = err; o.holds(m, path) {
+				other = err
+			}
+		case other == nil:
+			other = err
+		}
+	}
+	switch {
+	case down != nil && absent == nil:
+		return down
+	case other != nil:
+		return other
+	}
+	return absent
+}
+
+// Stat implements [origin.Origin].
+func (o *Origin) Stat(ctx context.Context, path string) (info origin.Info, err error) {
+	err = o.lookUp(ctx, path, func(m *member) error {
+		if info, err = m.Stat(ctx, path); err != nil {
+			return err
+		}
+		if f, ok := o.files.Get(path); ok && info.Mode.IsRegular() {
+			// Without a proof, observe takes a copy with another time for a new version.
+			if err := o.prove(ctx, m, path, f, info); errors.Is(err, origin.ErrUnavailable) {
+				return err
+			}
+		}
+		info, _ = o.observe(m, path, info, true)
+		return nil
+	})
+	return info, err
+}
+
+// List implements [origin.Origin]. The listing is that of one mirror.
+func (o *Origin) List(ctx context.Context, path string, yield func(origin.Entry) error) error {
+	var stopped error
+	err := o.lookUp(ctx, path, func(m *member) error {
+		err := m.List(ctx, path, func(entry origin.Entry) error {
+			if entry.Exact {
+				entry.Info, entry.Exact = o.observe(m, strings.TrimSuffix(path, "/")+"/"+entry.Name, entry.Info, false)
+			}
+			stopped = yield(entry)
+			return stopped
+		})
+		if stopped != nil {
+			return nil
+		}
+		return err
+	})
+	if stopped != nil {
+		return stopped
+	}
+	return err
+}
+
+// Traits implements [origin.Origin].
+func (o *Origin) Traits(path string) origin.Traits {
+	return origin.Traits{Identity: o.identity, Label: o.members[0].Traits(path).Label, Vector: o.inOrder()[0].Traits(path).Vector}
+}
+
+// Close implements [origin.Origin].
+func (o *Origin) Close() error {
+	o.cancel()
+	var errs []error
+	for _, m := range o.members {
+		errs = append(errs, m.Close())
+	}
+	return errors.Join(errs...)
+}

@@ -1,0 +1,214 @@
+// Package retry makes an origin that fails now and then into one that fails
+// only when it must, and then quickly. It has two wrappers:
+//
+//   - [Watch] ends an attempt that makes no progress, and keeps later callers
+//     from waiting for an origin that has gone silent. Each mirror has its own.
+//   - [New] repeats attempts that failed with [origin.ErrUnavailable], resumes
+//     streams at the byte where they broke, and logs what it gives up on.
+//
+// Patience is counted from the start of an outage and not from the start of a
+// call. The first callers ride out a restart; once the outage is older than
+// their patience, callers get a single attempt, which is also how the origin's
+// return is noticed.
+package retry
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/rs/zerolog"
+	"golang.org/x/time/rate"
+
+	"pfcfs/cache/origin"
+)
+
+const (
+	firstPause = 20 * time.Millisecond
+	maxPause   = time.Second
+	// startPatience is for an origin that has never answered, which more likely
+	// has a wrong address than a restart.
+	startPatience = 1500 * time.Millisecond
+	// namePatience is for stats and listings, for which the cache may have an
+	// older answer to fall back on.
+	namePatience = 10 * time.Second
+	// outageMemory is how long a failure says something about the next call.
+	outageMemory = 5 * time.Minute
+)
+
+type retrier struct {
+	origin.Origin
+	timeout time.Duration
+	log     zerolog.Logger
+	// Misses are common, so they must not use up the lines meant for failures.
+	missLines, failureLines *rate.Limiter
+
+	mu          sync.Mutex
+	lastAnswer  time.Time
+	lastFailure time.Time
+	downSince   time.Time // zero unless every attempt since then has failed
+	reported    bool      // the outage was logged
+}
+
+// New wraps inner so that a call fails only after timeout without progress.
+func New(inner origin.Origin, timeout time.Duration, log zerolog.Logger) origin.Origin {
+	return &retrier{
+		Origin: inner, timeout: timeout, log: log,
+		missLines:    rate.NewLimiter(rate.Every(10*time.Second), 10),
+		failureLines: rate.NewLimiter(rate.Every(10*time.Second), 10),
+	}
+}
+
+func (r *retrier) Stat(ctx context.Context, path string) (info origin.Info, err error) {
+	err = r.call(ctx, "stat", path, namePatience).run(func() error {
+		info, err = r.Origin.Stat(ctx, path)
+		return err
+	})
+	return info, err
+}
+
+func (r *retrier) List(ctx context.Context, path string, yield func(origin.Entry) error) error {
+	var stopped error
+	err := r.call(ctx, "list", path, namePatience).run(func() error {
+		err := r.Origin.List(ctx, path, func(entry origin.Entry) error {
+			stopped = yield(entry)
+			return stopped
+		})
+		if stopped != nil {
+			return nil
+		}
+		return err
+	})
+	if stopped != nil {
+		return stopped
+	}
+	return err
+}
+
+func (r *retrier) Read(ctx context.Context, path string, version origin.Version, ranges []origin.Range) (io.ReadCloser, error) {
+	s := &stream{call: r.call(ctx, "read", path, r.timeout), version: version, ranges: slices.Clone(ranges)}
+	if len(ranges) > 0 {
+		if err := s.open(); err != nil {
+			return nil, err
+		}
+	}
+	return s, nil
+}
+
+// call is the state of one operation across its attempts.
+type call struct {
+	*retrier
+	ctx       context.Context
+	operation string
+	path      string
+	patience  time.Duration
+	stuck     time.Time // since when there has been no progress; zero before a failure
+	pause     time.Duration
+}
+
+func (r *retrier) call(ctx context.Context, operation, path string, patience time.Duration) *call {
+	return &call{retrier: r, ctx: ctx, operation: operation, path: path, patience: min(patience, r.timeout)}
+}
+
+func (c *call) run(attempt func() error) error {
+	for {
+		err := attempt()
+		if err == nil {
+			c.answered()
+			return nil
+		}
+		if err := c.backOff(err); err != nil {
+			return err
+		}
+	}
+}
+
+// backOff waits until the next attempt is due, or returns the final error.
+func (c *call) backOff(cause error) error {
+	if err := c.ctx.Err(); err != nil {
+		return err
+	}
+	if !errors.Is(cause, origin.ErrUnavailable) {
+		c.answered()
+		return c.report(cause)
+	}
+	now := time.Now()
+	began := now
+	if silent, ok := errors.AsType[*silence](cause); ok {
+		began = now.Add(-silent.waited)
+	}
+	if c.stuck.IsZero() {
+		c.stuck = began
+	}
+	downSince, everUp := c.failed(began, now)
+	patience := c.patience
+	if !everUp {
+		patience = min(patience, startPatience)
+	}
+	left := patience - max(now.Sub(c.stuck), now.Sub(downSince))
+	c.pause = min(max(2*c.pause, firstPause), maxPause)
+	pause := min(c.pause/2+rand.N(c.pause/2), left)
+
+	var busy interface{ RetryAfter() time.Duration }
+	if errors.As(cause, &busy) && busy.RetryAfter() > 0 {
+		// The origin is there and has named its time: wait, if that is in reach.
+		pause = busy.RetryAfter()
+		left = c.timeout - max(now.Sub(c.stuck), now.Sub(downSince)) - pause
+	}
+	if left <= 0 {
+		return c.report(cause)
+	}
+	c.log.Debug().Str("path", c.path).Err(cause).Dur("pause", pause).Msgf("trying the %s again", c.operation)
+	select {
+	case <-time.After(pause):
+		return nil
+	case <-c.ctx.Done():
+		return fmt.Errorf("%w while waiting to try again: %w", c.ctx.Err(), cause)
+	}
+}
+
+func (c *call) report(err error) error {
+	switch {
+	case errors.Is(err, origin.ErrUnlistable), errors.Is(err, origin.ErrChanged):
+	case errors.Is(err, fs.ErrNotExist):
+		if c.missLines.Allow() {
+			c.log.Info().Str("path", c.path).Err(err).Msg("not found at the origin")
+		}
+	case c.failureLines.Allow():
+		c.log.Warn().Str("path", c.path).Err(err).Msgf("cannot %s at the origin", c.operation)
+		c.mu.Lock()
+		c.reported = !c.downSince.IsZero()
+		c.mu.Unlock()
+	}
+	return err
+}
+
+func (r *retrier) answered() {
+	r.mu.Lock()
+	reported := r.reported
+	r.lastAnswer, r.downSince, r.reported = time.Now(), time.Time{}, false
+	r.mu.Unlock()
+	if reported {
+		r.log.Info().Msg("the origin answers again")
+	}
+}
+
+// failed records an attempt that got nothing between began and now.
+func (r *retrier) failed(began, now time.Time) (downSince time.Time, everUp bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.downSince.IsZero() || began.Sub(r.lastFailure) > outageMemory {
+		r.downSince = began
+		if r.lastAnswer.After(began) {
+			r.downSince = r.lastAnswer
+		}
+	}
+	r.lastFailure = now
+	return r.downSince, !r.lastAnswer.IsZero()
+}

@@ -1,0 +1,179 @@
+package route
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"regexp"
+	"strings"
+	"sync"
+	"time"
+
+	"pfcfs/cache/origin"
+	"pfcfs/cache/origin/internal/access"
+)
+
+const (
+	// A pattern may allow any number of servers. Past maxServers, those that
+	// have been idle for serverIdleTime make room.
+	maxServers     = 256
+	serverIdleTime = 10 * time.Minute
+)
+
+// defaultPorts has the schemes that can be forwarded to.
+var defaultPorts = map[string]string{"http": "80", "https": "443", "dav": "80", "davs": "443", "root": "1094", "roots": "1094"}
+
+// serverName admits nothing that a URL parser could read as a user, path or query.
+var serverName = regexp.MustCompile(`^([a-z0-9][a-z0-9._-]*|\[[0-9a-f:.]+\])(:[1-9][0-9]{0,4})?$`)
+
+// Forwarder is an origin in which /SCHEME/HOST:PORT/path is that path on that server.
+type Forwarder struct {
+	allowed []string
+	open    func(url string) (origin.Origin, error)
+
+	mu      sync.Mutex
+	servers map[string]*server // by URL
+}
+
+type server struct {
+	origin.Origin
+	used time.Time
+}
+
+// NewForwarder forwards to the hosts that match allowed, which it opens on first use.
+func NewForwarder(allowed []string, open func(url string) (origin.Origin, error)) *Forwarder {
+	return &Forwarder{allowed: allowed, open: open, servers: map[string]*server{}}
+}
+
+// split returns the URL of the server that path names and the path on it. The
+// URL is empty for the directories above the servers.
+func (f *Forwarder) split(path string) (url, rest string, err error) {
+	scheme, rest, _ := strings.Cut(path[1:], "/")
+	host, rest, _ := strings.Cut(rest, "/")
+	port, known := defaultPorts[scheme]
+	match := serverName.FindStringSubmatch(strings.ToLower(host))
+	switch {
+	case path == "/", known && host == "":
+		return "", "", nil
+	case !known, match == nil:
+		return "", "", fmt.Errorf("%q does not start with /SCHEME/HOST:PORT: %w", path, fs.ErrNotExist)
+	case match[2] != "":
+		port = match[2][1:]
+	}
+	host = net.JoinHostPort(strings.Trim(match[1], "[]"), port)
+	if !access.Matches(f.allowed, host) {
+		return "", "", fmt.Errorf("%s is not in allowed_hosts: %w", host, fs.ErrPermission)
+	}
+	return scheme + "://" + host, "/" + rest, nil
+}
+
+// find returns no origin for the directories above the servers.
+func (f *Forwarder) find(path string) (origin.Origin, string, error) {
+	url, rest, err := f.split(path)
+	if url == "" {
+		return nil, "", err
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.servers[url] == nil {
+		if err := f.makeRoom(); err != nil {
+			return nil, "", err
+		}
+		opened, err := f.open(url)
+		if err != nil {
+			return nil, "", err
+		}
+		f.servers[url] = &server{Origin: opened}
+	}
+	f.servers[url].used = time.Now()
+	return f.servers[url].Origin, rest, nil
+}
+
+func (f *Forwarder) makeRoom() error {
+	if len(f.servers) < maxServers {
+		return nil
+	}
+	for url, s := range f.servers {
+		if time.Since(s.used) > serverIdleTime {
+			delete(f.servers, url)
+			go s.Close()
+			return nil
+		}
+	}
+	return fmt.Errorf("%w: more than %d forwarded servers are in use", origin.ErrUnavailable, maxServers)
+}
+
+// Stat implements [origin.Origin].
+func (f *Forwarder) Stat(ctx context.Context, path string) (origin.Info, error) {
+	server, rest, err := f.find(path)
+	if server == nil {
+		return directory, err
+	}
+	return server.Stat(ctx, rest)
+}
+
+// List implements [origin.Origin].
+func (f *Forwarder) List(ctx context.Context, path string, yield func(origin.Entry) error) error {
+	server, rest, err := f.find(path)
+	switch {
+	case err != nil:
+		return err
+	case server != nil:
+		return server.List(ctx, rest, yield)
+	case path != "/":
+		return origin.ErrUnlistable
+	}
+	for scheme := range defaultPorts {
+		if err := yield(origin.Entry{Name: scheme, Info: directory, Exact: true}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Read implements [origin.Origin].
+func (f *Forwarder) Read(ctx context.Context, path string, version origin.Version, ranges []origin.Range) (io.ReadCloser, error) {
+	server, rest, err := f.find(path)
+	if server == nil {
+		return nil, cmp.Or(err, fs.ErrInvalid)
+	}
+	return server.Read(ctx, rest, version, ranges)
+}
+
+// Checksum implements [origin.Origin].
+func (f *Forwarder) Checksum(ctx context.Context, path string, version origin.Version) (origin.Checksum, error) {
+	server, rest, err := f.find(path)
+	if server == nil {
+		return origin.Checksum{}, cmp.Or(err, fs.ErrInvalid)
+	}
+	return server.Checksum(ctx, rest, version)
+}
+
+// Traits implements [origin.Origin]. A host that is no longer allowed has no
+// identity of its own, so what was cached from it is not served either.
+func (f *Forwarder) Traits(path string) origin.Traits {
+	url, rest, _ := f.split(path)
+	traits := origin.Traits{Identity: "forward " + url, Label: "forward"}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if server := f.servers[url]; server != nil {
+		traits.Vector = server.Traits(rest).Vector
+	}
+	return traits
+}
+
+// Close implements [origin.Origin].
+func (f *Forwarder) Close() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	var errs []error
+	for _, server := range f.servers {
+		errs = append(errs, server.Close())
+	}
+	clear(f.servers)
+	return errors.Join(errs...)
+}

@@ -1,0 +1,141 @@
+// Package route builds one tree out of several origins.
+//
+// A path belongs to the origin with the longest prefix above it, which hides
+// whatever a shorter one has there. The directories that lead to a prefix
+// always exist. [Forwarder] is an origin whose paths name their own servers.
+package route
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"slices"
+	"strings"
+
+	"pfcfs/cache/origin"
+)
+
+var directory = origin.Info{Mode: fs.ModeDir | 0o555}
+
+// Branch is an origin and where it appears.
+type Branch struct {
+	Prefix string // clean and absolute
+	Origin origin.Origin
+}
+
+// Tree is an origin made of branches.
+type Tree struct {
+	branches []Branch            // longest prefix first
+	leads    map[string][]string // for each directory above a prefix, the names that lead to one
+}
+
+// New joins branches, whose prefixes must differ.
+func New(branches []Branch) *Tree {
+	t := &Tree{branches: slices.Clone(branches), leads: map[string][]string{}}
+	slices.SortFunc(t.branches, func(a, b Branch) int { return strings.Compare(b.Prefix, a.Prefix) })
+	for _, branch := range t.branches {
+		for below := branch.Prefix; below != "/"; {
+			slash := strings.LastIndexByte(below, '/')
+			dir, name := below[:max(slash, 1)], below[slash+1:]
+			if !slices.Contains(t.leads[dir], name) {
+				t.leads[dir] = append(t.leads[dir], name)
+			}
+			below = dir
+		}
+	}
+	return t
+}
+
+// find returns the branch that path lies in, and the path within it.
+func (t *Tree) find(path string) (Branch, string, error) {
+	for _, branch := range t.branches {
+		rest, ok := strings.CutPrefix(path, branch.Prefix)
+		switch {
+		case branch.Prefix == "/":
+			return branch, path, nil
+		case ok && rest == "":
+			return branch, "/", nil
+		case ok && rest[0] == '/':
+			return branch, rest, nil
+		}
+	}
+	return Branch{}, "", fmt.Errorf("no origin is configured for %q: %w", path, fs.ErrNotExist)
+}
+
+// Stat implements [origin.Origin].
+func (t *Tree) Stat(ctx context.Context, path string) (origin.Info, error) {
+	branch, rest, err := t.find(path)
+	if t.leads[path] != nil && rest != "/" {
+		return directory, nil
+	}
+	if err != nil {
+		return origin.Info{}, err
+	}
+	return branch.Origin.Stat(ctx, rest)
+}
+
+// List implements [origin.Origin].
+func (t *Tree) List(ctx context.Context, path string, yield func(origin.Entry) error) error {
+	leads := t.leads[path]
+	for _, name := range leads {
+		if err := yield(origin.Entry{Name: name, Info: directory}); err != nil {
+			return err
+		}
+	}
+	branch, rest, err := t.find(path)
+	if err == nil {
+		err = branch.Origin.List(ctx, rest, func(entry origin.Entry) error {
+			if slices.Contains(leads, entry.Name) {
+				return nil
+			}
+			return yield(entry)
+		})
+	}
+	if leads != nil && errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
+}
+
+// Read implements [origin.Origin].
+func (t *Tree) Read(ctx context.Context, path string, version origin.Version, ranges []origin.Range) (io.ReadCloser, error) {
+	branch, rest, err := t.find(path)
+	if err != nil {
+		return nil, err
+	}
+	return branch.Origin.Read(ctx, rest, version, ranges)
+}
+
+// Checksum implements [origin.Origin].
+func (t *Tree) Checksum(ctx context.Context, path string, version origin.Version) (origin.Checksum, error) {
+	branch, rest, err := t.find(path)
+	if err != nil {
+		return origin.Checksum{}, err
+	}
+	return branch.Origin.Checksum(ctx, rest, version)
+}
+
+// Traits implements [origin.Origin]. The same origin under another prefix has
+// other files at each path, so the prefix is part of the identity.
+func (t *Tree) Traits(path string) origin.Traits {
+	branch, rest, err := t.find(path)
+	if err != nil {
+		return origin.Traits{Identity: fmt.Sprintf("prefixes %q", t.leads[path]), Label: "none"}
+	}
+	traits := branch.Origin.Traits(rest)
+	if branch.Prefix != "/" {
+		traits.Identity += fmt.Sprintf(" at %q", branch.Prefix)
+	}
+	return traits
+}
+
+// Close implements [origin.Origin].
+func (t *Tree) Close() error {
+	var errs []error
+	for _, branch := range t.branches {
+		errs = append(errs, branch.Origin.Close())
+	}
+	return errors.Join(errs...)
+}

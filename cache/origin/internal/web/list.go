@@ -1,0 +1,188 @@
+package web
+
+import (
+	"compress/gzip"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"golang.org/x/net/html"
+
+	"pfcfs/cache/origin"
+)
+
+// maxGap bounds the bytes that a listing may send without naming an entry.
+const maxGap = 16 << 20
+
+// List implements [origin.Origin].
+func (o *Origin) List(ctx context.Context, path string, yield func(origin.Entry) error) error {
+	ways := []func(context.Context, string, func(origin.Entry) error) error{o.listDAV, o.listIndex}
+	if o.dav.is(unable) {
+		ways[0], ways[1] = ways[1], ways[0] // WebDAV may still be on in this directory
+	}
+	var err error
+	for _, list := range ways {
+		err = list(ctx, path, yield)
+		status, refused := errors.AsType[*statusError](err)
+		if !refused && !errors.Is(err, origin.ErrUnlistable) {
+			return err
+		}
+		if refused && !o.mayLackListing(status) {
+			return err
+		}
+	}
+	// A refusal may concern the directory itself rather than its listing.
+	info, statErr := o.Stat(ctx, path)
+	if statErr != nil {
+		return statErr
+	}
+	if !info.Mode.IsDir() {
+		return fmt.Errorf("%s is not a directory: %w", show(o.url(path)), fs.ErrNotExist)
+	}
+	return fmt.Errorf("%s: %w", show(o.url(path)), origin.ErrUnlistable)
+}
+
+// mayLackListing reports whether an answer can mean "not in this way".
+func (o *Origin) mayLackListing(status *statusError) bool {
+	if errors.Is(status, origin.ErrUnavailable) || status.code == http.StatusUnauthorized {
+		return false
+	}
+	return !status.xrootd || status.code == http.StatusMethodNotAllowed
+}
+
+func (o *Origin) listDAV(ctx context.Context, path string, yield func(origin.Entry) error) error {
+	return o.ask(ctx, asDirectory(path), propfind("1"), func(resp *response) error {
+		if resp.StatusCode != http.StatusMultiStatus {
+			err := resp.refusal()
+			if o.dav.is(unable) {
+				return origin.ErrUnlistable
+			}
+			return err
+		}
+		defer resp.Body.Close()
+		o.dav.guess(able)
+		// Elsewhere Stat asks in another way, or asks another server.
+		exact := o.dav.is(able) && o.federation == nil
+		lister := davLister{dir: resp.from.Path, raw: servedBy(resp.Response, "xrootd"), exact: exact}
+		return parseListing(ctx, resp, yield, func(body io.Reader, yield func(origin.Entry) error) error {
+			return parseMultistatus(body, func(r resource) error { return lister.add(r, yield) })
+		})
+	})
+}
+
+// davLister turns the resources of a PROPFIND into entries.
+type davLister struct {
+	dir     string
+	raw     bool // hrefs are not escaped, as from XRootD 5
+	exact   bool
+	started bool
+}
+
+func (l *davLister) add(r resource, yield func(origin.Entry) error) error {
+	path := l.path(r.href)
+	name, isChild := childName(l.dir, path)
+	first := !l.started
+	l.started = true
+	if first && !isChild {
+		if !r.collection && squeeze(path+"/") == squeeze(l.dir+"/") && r.length != "" {
+			return fmt.Errorf("%q is not a directory: %w", path, fs.ErrNotExist)
+		}
+		// The directory comes first, under the name that the server knows it by,
+		// which a reverse proxy may have changed.
+		if r.collection {
+			l.dir = path
+		}
+	}
+	if !isChild || r.status == http.StatusNotFound {
+		return nil
+	}
+	info, complete := r.info()
+	return yield(origin.Entry{Name: name, Info: info, Exact: l.exact && complete})
+}
+
+func (l *davLister) path(href string) string {
+	if !l.raw {
+		href = strings.TrimSpace(href)
+	}
+	if _, rest, ok := strings.Cut(href, "://"); ok && !strings.HasPrefix(href, "/") {
+		_, rest, _ = strings.Cut(rest, "/")
+		href = "/" + rest
+	}
+	if unescaped, err := url.PathUnescape(href); err == nil && !l.raw {
+		href = unescaped
+	}
+	if !strings.HasPrefix(href, "/") {
+		href = l.dir + "/" + href
+	}
+	return href
+}
+
+func (o *Origin) listIndex(ctx context.Context, path string, yield func(origin.Entry) error) error {
+	return o.ask(ctx, asDirectory(path), request{method: http.MethodGet}, func(resp *response) error {
+		if resp.StatusCode != http.StatusOK {
+			return resp.refusal()
+		}
+		defer resp.Body.Close()
+		if !resp.isHTML() || servedBy(resp.Response, "xrootd") {
+			return origin.ErrUnlistable
+		}
+		framed := resp.ContentLength >= 0 || len(resp.TransferEncoding) > 0
+		return parseListing(ctx, resp, yield, func(body io.Reader, yield func(origin.Entry) error) error {
+			return parseIndex(body, resp.from.URL, framed, yield)
+		})
+	})
+}
+
+// parseListing runs a parser, and stops it if it reads on and on without an entry.
+func parseListing(ctx context.Context, resp *response, yield func(origin.Entry) error, parse func(io.Reader, func(origin.Entry) error) error) error {
+	return parseBody(ctx, resp, func(body io.Reader) error {
+		gap := &io.LimitedReader{R: body, N: maxGap}
+		err := parse(gap, func(entry origin.Entry) error {
+			gap.N = maxGap
+			return yield(entry)
+		})
+		if gap.N <= 0 {
+			return html.ErrBufferExceeded
+		}
+		return err
+	})
+}
+
+// parseBody runs a parser and tells a failure of the transfer from its others.
+func parseBody(ctx context.Context, resp *response, parse func(io.Reader) error) error {
+	body := &notingReader{Reader: resp.Body}
+	if strings.EqualFold(resp.Header.Get("Content-Encoding"), "gzip") {
+		inflated, err := gzip.NewReader(resp.Body)
+		if err != nil {
+			return broken(ctx, resp.from.URL, err)
+		}
+		body.Reader = inflated
+	}
+	err := parse(body)
+	switch {
+	case errors.Is(err, html.ErrBufferExceeded):
+		return fmt.Errorf("%s: the listing goes on without naming entries", show(resp.from.URL))
+	case errors.Is(err, errCutShort), body.err != nil && errors.Is(err, body.err):
+		return broken(ctx, resp.from.URL, err)
+	}
+	return err
+}
+
+// notingReader remembers how reading failed.
+type notingReader struct {
+	io.Reader
+	err error
+}
+
+func (r *notingReader) Read(p []byte) (int, error) {
+	n, err := r.Reader.Read(p)
+	if err != nil {
+		r.err = err
+	}
+	return n, err
+}

@@ -1,0 +1,283 @@
+package web
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"mime"
+	"net/http"
+	"slices"
+	"strings"
+
+	"pfcfs/cache/origin"
+)
+
+// maxRanges keeps a request under Apache's limit of 200 ranges and under the
+// usual 8 KiB for a header.
+const maxRanges = 100
+
+var errNoVector = errors.New("the server does not serve several ranges at once")
+
+// Read implements [origin.Origin].
+func (o *Origin) Read(ctx context.Context, path string, version origin.Version, ranges []origin.Range) (io.ReadCloser, error) {
+	s := &stream{ctx: ctx, origin: o, path: path, version: version, wanted: slices.Clone(ranges)}
+	if len(ranges) > 0 {
+		if err := s.request(); err != nil {
+			return nil, err
+		}
+	}
+	return s, nil
+}
+
+// stream picks the wanted bytes out of whatever a server sends: the ranges as
+// asked, ranges joined or split, only the first of them, or the whole file.
+// What a response leaves out is asked for again.
+type stream struct {
+	ctx     context.Context
+	origin  *Origin
+	path    string
+	version origin.Version
+	wanted  []origin.Range
+
+	resp     *response // nil between responses
+	body     io.Reader
+	part     part          // what remains of the part under body
+	multi    *bufio.Reader // body, if it is multipart
+	boundary string
+}
+
+func (s *stream) request() error {
+	o := s.origin
+	asked := s.wanted[:min(len(s.wanted), maxRanges)]
+	if o.vector.is(unable) {
+		asked = asked[:1]
+	}
+	req := request{method: http.MethodGet, header: http.Header{"Range": {rangeHeader(asked)}}}
+	err := o.ask(s.ctx, s.path, req, func(resp *response) error {
+		err := s.accept(resp, len(asked) > 1)
+		if err == nil {
+			err = o.checkVersion(s.ctx, s.path, s.version, resp)
+		}
+		if err != nil {
+			resp.Body.Close()
+			return err
+		}
+		s.resp = resp
+		o.remember(s.path, resp)
+		return nil
+	})
+	if errors.Is(err, errNoVector) {
+		o.vector.set(unable)
+		return s.request()
+	}
+	return o.explain(s.ctx, s.path, s.version, err)
+}
+
+func rangeHeader(ranges []origin.Range) string {
+	var specs []string
+	for _, r := range ranges {
+		specs = append(specs, fmt.Sprintf("%d-%d", r.Offset, r.Offset+r.Length-1))
+	}
+	return "bytes=" + strings.Join(specs, ",")
+}
+
+// accept checks that resp starts with wanted bytes of a file of the right size,
+// and gets ready to read them.
+func (s *stream) accept(resp *response, several bool) (err error) {
+	s.body, s.multi = resp.Body, nil
+	mediaType, parameters, _ := mime.ParseMediaType(resp.Header.Get("Content-Type")) // most types do not matter
+	switch code := resp.StatusCode; {
+	case several && (code == http.StatusOK || code == http.StatusBadRequest || code == http.StatusNotImplemented):
+		return errNoVector
+	case several && code == http.StatusRequestedRangeNotSatisfiable:
+		if strings.HasSuffix(resp.Header.Get("Content-Range"), fmt.Sprintf("/%d", s.version.Size)) || !s.origin.vector.is(able) {
+			return errNoVector
+		}
+		fallthrough
+	case resp.directory, code == http.StatusRequestedRangeNotSatisfiable:
+		return resp.mismatch("HTTP %d", code)
+	case code != http.StatusOK && code != http.StatusPartialContent:
+		return resp.refusal()
+	case resp.encoded():
+		return resp.mismatch("the body is compressed although it was asked not to be")
+	case code == http.StatusOK && resp.Header.Get("Content-Range") == "":
+		s.part = part{end: s.version.Size, total: resp.ContentLength}
+	case mediaType == "multipart/byteranges":
+		s.multi, s.boundary = bufio.NewReader(resp.Body), parameters["boundary"]
+		s.body = s.multi
+		s.part, err = nextPart(s.multi, s.boundary)
+	default:
+		s.part, err = parseContentRange(resp.Header.Get("Content-Range"))
+		if length := s.part.end - s.part.offset; err == nil && resp.ContentLength >= 0 && resp.ContentLength != length {
+			err = fmt.Errorf("a body of %d bytes for a range of %d", resp.ContentLength, length)
+		}
+	}
+	if err == nil {
+		err = s.checkPart()
+	}
+	if err == nil && s.part.end <= s.wanted[0].Offset {
+		err = errors.New("a range that was not asked for")
+	}
+	if err != nil {
+		return resp.mismatch("%v", err)
+	}
+	s.learn(resp, several)
+	return nil
+}
+
+func (s *stream) checkPart() error {
+	if s.part.total >= 0 && s.part.total != s.version.Size || s.part.end > s.version.Size {
+		return fmt.Errorf("a file of %d bytes instead of %d", max(s.part.total, s.part.end), s.version.Size)
+	}
+	if len(s.wanted) > 0 && s.part.offset > s.wanted[0].Offset {
+		if s.multi != nil {
+			s.origin.vector.set(unable) // parts may legally come in any order
+		}
+		return errors.New("a range that was not asked for")
+	}
+	return nil
+}
+
+func (s *stream) learn(resp *response, several bool) {
+	o := s.origin
+	switch {
+	case s.multi != nil:
+		o.vector.guess(able)
+	case several && s.part.end <= s.wanted[1].Offset:
+		o.vector.set(unable)
+	case resp.StatusCode == http.StatusOK && s.part.offset < s.wanted[0].Offset:
+		o.warnedOfRanges.Do(func() {
+			o.client.settings.Log.Warn().Msg("the server ignores Range, so each read downloads its file from the start")
+		})
+	}
+}
+
+// Read returns no bytes and no error after it has skipped some.
+func (s *stream) Read(p []byte) (int, error) {
+	if len(s.wanted) == 0 {
+		return 0, io.EOF
+	}
+	if s.resp == nil {
+		if err := s.request(); err != nil {
+			return 0, err
+		}
+	}
+	next := &s.wanted[0]
+	gap := next.Offset - s.part.offset
+	limit := next.Length
+	if gap > 0 {
+		limit = gap
+	}
+	var n int
+	var err error
+	if limit = min(limit, s.part.end-s.part.offset); gap > 0 {
+		var skipped int64
+		skipped, err = io.CopyN(io.Discard, s.body, min(limit, skipStep))
+		s.part.offset += skipped
+	} else {
+		n, err = s.body.Read(p[:min(limit, int64(len(p)))])
+		s.part.offset += int64(n)
+		next.Offset += int64(n)
+		if next.Length -= int64(n); next.Length == 0 {
+			s.wanted = s.wanted[1:]
+		}
+	}
+	if s.part.offset == s.part.end {
+		if err = s.advance(); err != nil {
+			n = 0 // they may be the framing that follows a short part
+		}
+	}
+	if err != nil {
+		s.origin.distrust(s.path, s.resp)
+		return n, broken(s.ctx, s.resp.from.URL, err)
+	}
+	return n, nil
+}
+
+const skipStep = 64 << 10
+
+// advance moves from the end of a part to the next one, or ends the response.
+func (s *stream) advance() (err error) {
+	if s.multi != nil {
+		if s.part, err = nextPart(s.multi, s.boundary); err == nil {
+			return s.checkPart()
+		}
+		if !errors.Is(err, io.EOF) {
+			s.origin.vector.set(unable)
+			return err
+		}
+	}
+	if s.multi != nil || s.resp.ContentLength < 0 {
+		if extra, _ := io.CopyN(io.Discard, s.body, maxDrain); extra > 0 && s.multi == nil {
+			return errors.New("the body is longer than its range")
+		}
+	}
+	return s.Close()
+}
+
+func (s *stream) Close() error {
+	if s.resp != nil {
+		s.resp.Body.Close()
+		s.resp = nil
+	}
+	return nil
+}
+
+// checkVersion makes sure that resp carries that version of a file.
+func (o *Origin) checkVersion(ctx context.Context, path string, version origin.Version, resp *response) error {
+	same, telling := resp.validators().compare(version.Tag)
+	switch {
+	case telling && !same:
+		return resp.mismatch("another version of the file")
+	case !telling && resp.StatusCode == http.StatusOK && resp.isHTML():
+		return resp.mismatch("a web page instead of the file")
+	case resp.StatusCode == http.StatusOK && resp.ContentLength < 0 && version.Tag == "" && resp.isHTML() && !strings.Contains(path, ".htm"):
+		return resp.mismatch("a web page instead of the file")
+	case telling:
+		return nil
+	}
+	// XRootD names no version. It has the file open by now, so if the path
+	// still has the version, that is the one being sent.
+	info, err := o.statServer(ctx, path, resp)
+	if err == nil && info.Version != version {
+		return resp.mismatch("another version of the file")
+	}
+	return err
+}
+
+// statServer asks the very server that sent resp, since replicas may differ.
+func (o *Origin) statServer(ctx context.Context, path string, resp *response) (origin.Info, error) {
+	if servedBy(resp.Response, "xrootd") {
+		if again, err := o.client.follow(ctx, propfind("0"), resp.from); err == nil {
+			if info, err := o.describeDAV(ctx, again); err == nil {
+				return info, nil
+			}
+		}
+	}
+	return o.Stat(ctx, path)
+}
+
+// explain decides whether a failed request means that the file has changed.
+func (o *Origin) explain(ctx context.Context, path string, version origin.Version, cause error) error {
+	status, refused := errors.AsType[*statusError](cause)
+	// XRootD answers 500 when asked to read what is now a directory.
+	suspect := refused && (status.xrootd && status.code == http.StatusInternalServerError || status.code == http.StatusConflict)
+	if !errors.Is(cause, errMismatch) && !errors.Is(cause, fs.ErrNotExist) && !suspect {
+		return cause
+	}
+	info, err := o.Stat(ctx, path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return fmt.Errorf("%w: %w", origin.ErrChanged, err)
+	case err != nil:
+		return err
+	case info.Version != version || !info.Mode.IsRegular():
+		return fmt.Errorf("%s: %w", show(o.url(path)), origin.ErrChanged)
+	case suspect:
+		return cause
+	}
+	return fmt.Errorf("%w: %s", origin.ErrUnavailable, cause.Error())
+}

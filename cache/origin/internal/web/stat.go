@@ -1,0 +1,263 @@
+package web
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/http"
+	"path"
+	"regexp"
+
+	"pfcfs/cache/origin"
+)
+
+// maxCounted bounds the download of a file whose size can be had no other way.
+const maxCounted = 1 << 30
+
+// Stat implements [origin.Origin]. Once the kind of server is known, a name
+// that exists costs one round trip.
+func (o *Origin) Stat(ctx context.Context, path string) (origin.Info, error) {
+	if o.dav.is(unable) {
+		return o.statPlain(ctx, path)
+	}
+	info, davErr := o.statDAV(ctx, path)
+	if o.federation != nil && errors.Is(davErr, fs.ErrNotExist) && o.aboveNamespaces(path) {
+		return origin.Info{Mode: dirMode}, nil
+	}
+	if !o.worthAskingPlainly(davErr) {
+		return info, davErr
+	}
+	info, err := o.statPlain(ctx, path)
+	if lacksDAV(davErr) || err == nil && statusOf(davErr) < http.StatusInternalServerError && info.Mode.IsRegular() {
+		o.dav.guess(unable)
+	}
+	return info, err
+}
+
+// lacksDAV reports whether err is how servers without WebDAV answer PROPFIND.
+func lacksDAV(err error) bool {
+	code := statusOf(err)
+	return code == http.StatusMethodNotAllowed || code == http.StatusNotImplemented || code == http.StatusOK
+}
+
+// worthAskingPlainly reports whether a failed PROPFIND may say more about the
+// method than about the path.
+func (o *Origin) worthAskingPlainly(err error) bool {
+	status, ok := errors.AsType[*statusError](err)
+	switch {
+	case !ok, status.xrootd: // XRootD's HEAD shows a directory as a file
+		return false
+	case status.code == http.StatusTooManyRequests, status.code == http.StatusServiceUnavailable:
+		return false
+	}
+	return !o.dav.is(able) || lacksDAV(err) || status.code == http.StatusForbidden
+}
+
+func (o *Origin) statDAV(ctx context.Context, path string) (info origin.Info, err error) {
+	asked := path
+	if path == "/" && o.base.Path != "" {
+		asked = "" // the root may turn out to be a file
+	}
+	err = o.ask(ctx, asked, propfind("0"), func(resp *response) error {
+		info, err = o.describeDAV(ctx, resp)
+		return err
+	})
+	return info, err
+}
+
+// describeDAV reads and closes the answer to a PROPFIND of one resource.
+func (o *Origin) describeDAV(ctx context.Context, resp *response) (origin.Info, error) {
+	if resp.directory {
+		resp.discard()
+		return origin.Info{Mode: dirMode}, nil
+	}
+	if resp.StatusCode != http.StatusMultiStatus {
+		return origin.Info{}, resp.refusal()
+	}
+	defer resp.Body.Close()
+	o.dav.set(able)
+	var first *resource
+	err := parseBody(ctx, resp, func(body io.Reader) error {
+		return parseMultistatus(io.LimitReader(body, maxToken), func(r resource) error {
+			if first == nil {
+				first = &r
+			}
+			return nil
+		})
+	})
+	switch {
+	case err != nil:
+		return origin.Info{}, err
+	case first != nil && first.status == http.StatusNotFound:
+		return origin.Info{}, fmt.Errorf("%s: %w", show(resp.from.URL), fs.ErrNotExist)
+	case first != nil:
+		if info, complete := first.info(); complete {
+			return info, nil
+		}
+	}
+	return origin.Info{}, &statusError{url: show(resp.from.URL), code: http.StatusNotImplemented, hint: "PROPFIND gave no size"}
+}
+
+// statPlain describes a path without WebDAV.
+func (o *Origin) statPlain(ctx context.Context, path string) (origin.Info, error) {
+	if path == "/" {
+		return o.statRoot(ctx)
+	}
+	info, page, err := o.head(ctx, path)
+	code := statusOf(err)
+	refused := code == http.StatusForbidden || code == http.StatusNotFound
+	if (page || refused) && (o.hidden || !o.addsSlash.Load() && !o.dav.is(able)) {
+		directory, err := o.isDirectory(ctx, path, code)
+		if directory || err != nil {
+			return origin.Info{Mode: dirMode}, err
+		}
+	}
+	return info, err
+}
+
+// statRoot tells a wrong URL from a directory that the server will not show.
+func (o *Origin) statRoot(ctx context.Context) (origin.Info, error) {
+	code, err := o.status(ctx, address{o.url("/"), &o.base})
+	if err != nil {
+		return origin.Info{}, err
+	}
+	if code == http.StatusNotFound && o.base.Path != "" && !o.hidden {
+		info, _, missing := o.head(ctx, "")
+		if !errors.Is(missing, fs.ErrNotExist) {
+			return info, missing
+		}
+		// A server that denies even its own top has no directories at all.
+		top := o.base
+		top.Path = "/"
+		if topCode, err := o.status(ctx, address{&top, &o.base}); err != nil || topCode != http.StatusNotFound || o.dav.is(able) {
+			return origin.Info{}, missing
+		}
+	}
+	o.rootStatus.Store(int32(code))
+	return origin.Info{Mode: dirMode}, nil
+}
+
+// isDirectory decides about a name that gave a page (code 0), 403 or 404 on a
+// server that has not been seen to redirect directories.
+func (o *Origin) isDirectory(ctx context.Context, path string, code int) (bool, error) {
+	slashed, err := o.status(ctx, address{o.url(path + "/"), &o.base})
+	switch {
+	case err != nil:
+		return false, err
+	case slashed == http.StatusOK:
+		return true, nil
+	case code == http.StatusNotFound && slashed == http.StatusForbidden:
+		// That shows a directory, unless every name with a slash is forbidden.
+		other, err := o.status(ctx, address{o.url(path + ".absent/"), &o.base})
+		if err != nil || other == http.StatusNotFound {
+			return err == nil, err
+		}
+	}
+	if code == 0 || looksLikeFile(path) {
+		return false, nil
+	}
+	if o.rootStatus.Load() == 0 {
+		if _, err := o.statRoot(ctx); err != nil {
+			return false, err
+		}
+	}
+	// Where the root itself gets this answer, it does not mean that nothing is there.
+	return o.hidden || slashed == code && int(o.rootStatus.Load()) == code, nil
+}
+
+var extension = regexp.MustCompile(`^\.[^.]|\.[0-9]?[A-Za-z][A-Za-z0-9]{0,7}$`)
+
+func looksLikeFile(name string) bool { return extension.MatchString(path.Base(name)) }
+
+// status returns 200, 403 or 404 for a directory's URL, or the error of any other answer.
+func (o *Origin) status(ctx context.Context, to address) (int, error) {
+	resp, err := o.client.follow(ctx, request{method: http.MethodHead}, to)
+	if err == nil && refusesMethod(resp.StatusCode) {
+		resp.discard()
+		resp, err = o.client.follow(ctx, request{method: http.MethodGet}, to)
+	}
+	if err != nil {
+		return 0, err
+	}
+	o.recognise(resp.Response)
+	if code := resp.StatusCode; code == http.StatusOK || code == http.StatusForbidden || code == http.StatusNotFound {
+		resp.discard()
+		return code, nil
+	}
+	if resp.StatusCode == http.StatusBadRequest {
+		resp.discard()
+		return 0, o.whyBad(ctx, to)
+	}
+	return 0, resp.refusal()
+}
+
+// whyBad repeats with GET a HEAD that was a bad request: the reason is in the body.
+func (o *Origin) whyBad(ctx context.Context, to address) error {
+	resp, err := o.client.follow(ctx, request{method: http.MethodGet}, to)
+	if err != nil {
+		return err
+	}
+	return resp.refusal()
+}
+
+func refusesMethod(code int) bool {
+	return code == http.StatusMethodNotAllowed || code == http.StatusNotImplemented
+}
+
+var errNeedsGet = errors.New("HEAD does not give the size")
+
+// head describes a path by HEAD, or by a GET of one byte where that is not
+// enough. page says that it may be a directory's generated index.
+func (o *Origin) head(ctx context.Context, path string) (info origin.Info, page bool, err error) {
+	accept := func(resp *response) error {
+		info, err = o.describe(ctx, path, resp)
+		page = err == nil && info.Mode.IsRegular() && info.Tag == "" && resp.isHTML() && !looksLikeFile(path)
+		return err
+	}
+	err = o.ask(ctx, path, request{method: http.MethodHead}, accept)
+	if errors.Is(err, errNeedsGet) {
+		o.targets.Delete(path)
+		err = o.ask(ctx, path, request{method: http.MethodGet, header: http.Header{"Range": {"bytes=0-0"}}}, accept)
+	}
+	return info, page, err
+}
+
+func (o *Origin) describe(ctx context.Context, path string, resp *response) (origin.Info, error) {
+	defer resp.discard()
+	head := resp.Request.Method == http.MethodHead
+	// A URL that was signed for GET refuses HEAD.
+	signed := resp.StatusCode == http.StatusForbidden && resp.from.RawQuery != o.base.RawQuery
+	switch code := resp.StatusCode; {
+	case resp.directory:
+		o.addsSlash.Store(true)
+		return origin.Info{Mode: dirMode}, nil
+	case head && (signed || refusesMethod(code) || code == http.StatusBadRequest):
+		return origin.Info{}, errNeedsGet
+	case code == http.StatusRequestedRangeNotSatisfiable:
+		return resp.validators().file(0), nil
+	case code != http.StatusOK && code != http.StatusPartialContent:
+		return origin.Info{}, resp.refusal()
+	case head && (resp.ContentLength < 0 || resp.encoded()):
+		return origin.Info{}, errNeedsGet
+	case resp.encoded():
+		return origin.Info{}, fmt.Errorf("%s: the server compresses the file although it was asked not to", show(resp.from.URL))
+	case code == http.StatusPartialContent:
+		part, err := parseContentRange(resp.Header.Get("Content-Range"))
+		if err != nil || part.total < 0 {
+			return origin.Info{}, fmt.Errorf("%s: the server does not give the size of %q", show(resp.from.URL), path)
+		}
+		return resp.validators().file(part.total), nil
+	case resp.ContentLength >= 0:
+		return resp.validators().file(resp.ContentLength), nil
+	}
+	size, err := io.Copy(io.Discard, io.LimitReader(resp.Body, maxCounted+1))
+	if err != nil {
+		return origin.Info{}, broken(ctx, resp.from.URL, err)
+	}
+	if size > maxCounted {
+		return origin.Info{}, fmt.Errorf("%s: the server does not give the size, and it is over 1 GiB", show(resp.from.URL))
+	}
+	return resp.validators().file(size), nil
+}

@@ -1,0 +1,266 @@
+package disk
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strconv"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// Shards is the number of directories that data files are spread over.
+const Shards = 256
+
+// syncEach is the most files that are synced one by one. For more, one sync of
+// the file system is cheaper.
+const syncEach = 32
+
+// State is what fstat says of a data file.
+type State struct {
+	Size      int64
+	Allocated int64
+	Linked    bool
+	Changed   time.Time
+	// Seal stands for the size, inode and ctime. No write leaves it as it was,
+	// and it is never zero.
+	Seal uint64
+}
+
+const scatter = 0x9e3779b97f4a7c15
+
+func stateOf(st *unix.Stat_t) State {
+	var seal uint64
+	for _, part := range []uint64{uint64(st.Size), st.Ino, uint64(st.Ctim.Nano())} {
+		seal = (seal ^ part) * scatter
+		seal ^= seal >> 32
+	}
+	return State{
+		Size: st.Size, Allocated: st.Blocks * 512, Linked: st.Nlink > 0,
+		Changed: time.Unix(st.Ctim.Unix()), Seal: max(seal, 1),
+	}
+}
+
+func (d *Dir) shardPath(shard int) string { return fmt.Sprintf("%s/%s/%02x", d.path, dataDir, shard) }
+
+func (d *Dir) dataPath(id uint64) string {
+	return fmt.Sprintf("%s/%016x", d.shardPath(int(id*scatter>>56)), id)
+}
+
+// File is an open data file.
+type File struct {
+	dir  *Dir
+	file *os.File
+}
+
+// Create makes a data file that is one hole of size bytes.
+func (d *Dir) Create(id uint64, size int64) (*File, error) {
+	name := d.dataPath(id)
+	file, _, err := d.openData(func() (*os.File, error) {
+		file, err := openFile(name, unix.O_RDWR|unix.O_CREAT|unix.O_EXCL)
+		if errors.Is(err, fs.ErrNotExist) {
+			// Not MkdirAll: a cache directory that vanished must stay so.
+			_ = os.Mkdir(filepath.Join(d.path, dataDir), 0o700)
+			_ = os.Mkdir(filepath.Dir(name), 0o700)
+			file, err = openFile(name, unix.O_RDWR|unix.O_CREAT|unix.O_EXCL)
+		}
+		if err != nil {
+			return nil, err
+		}
+		if err := file.Truncate(size); err != nil {
+			_ = errors.Join(file.Close(), os.Remove(name)) // a sweep takes what stays
+			return nil, err
+		}
+		return file, nil
+	})
+	return file, err
+}
+
+// OpenData opens a data file, for reading alone if the disk is read-only.
+func (d *Dir) OpenData(id uint64) (*File, State, error) {
+	return d.openData(func() (*os.File, error) {
+		file, err := openFile(d.dataPath(id), unix.O_RDWR)
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return openFile(d.dataPath(id), unix.O_RDONLY)
+		}
+		return file, err
+	})
+}
+
+// openFile spares each open os.OpenFile's attempt to register it with the poller.
+func openFile(name string, flags int) (*os.File, error) {
+	for {
+		fd, err := unix.Open(name, flags|unix.O_CLOEXEC|unix.O_NOFOLLOW, 0o600)
+		if err == nil {
+			return os.NewFile(uintptr(fd), name), nil
+		} else if !errors.Is(err, unix.EINTR) {
+			return nil, &fs.PathError{Op: "open", Path: name, Err: err}
+		}
+	}
+}
+
+func (d *Dir) openData(open func() (*os.File, error)) (*File, State, error) {
+	f := &File{dir: d}
+	var state State
+	err := d.Do(func() (err error) {
+		if f.file, err = open(); err != nil {
+			return err
+		}
+		if state, err = f.state(); err != nil {
+			f.file.Close()
+		}
+		return err
+	}, func() { f.file.Close() })
+	if err != nil {
+		return nil, State{}, err
+	}
+	return f, state, nil
+}
+
+// StatData describes a data file by its id.
+func (d *Dir) StatData(id uint64) (State, error) {
+	return call(&d.guard, func() (State, error) {
+		var st unix.Stat_t
+		err := unix.Lstat(d.dataPath(id), &st)
+		return stateOf(&st), err
+	})
+}
+
+// Remove unlinks a data file.
+func (d *Dir) Remove(id uint64) error {
+	return d.doSlow(func() error { return removeIfThere(d.dataPath(id)) })
+}
+
+// Sync makes what was written to those data files durable. Files that have
+// been removed meanwhile are passed over.
+func (d *Dir) Sync(ids []uint64) error {
+	return d.doSlow(func() error {
+		if len(ids) > syncEach {
+			return withFile(d.path, func(dir *os.File) error { return unix.Syncfs(int(dir.Fd())) })
+		}
+		for _, id := range ids {
+			if err := withFile(d.dataPath(id), (*os.File).Sync); err != nil && !errors.Is(err, fs.ErrNotExist) {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// Sweep unlinks the data files of one shard that keep refuses, and returns how
+// many there were and what they took. Names that pfcfs does not give are left alone.
+func (d *Dir) Sweep(shard int, keep func(id uint64) bool) (files, bytes int64, err error) {
+	entries, err := call(&d.guard, func() ([]fs.DirEntry, error) { return os.ReadDir(d.shardPath(shard)) })
+	if errors.Is(err, fs.ErrNotExist) {
+		return 0, 0, nil
+	}
+	for _, entry := range entries {
+		id, notOurs := strconv.ParseUint(entry.Name(), 16, 64)
+		if notOurs != nil || len(entry.Name()) != 16 || !entry.Type().IsRegular() || keep(id) {
+			continue
+		}
+		name := filepath.Join(d.shardPath(shard), entry.Name())
+		var st unix.Stat_t
+		err := d.doSlow(func() error { return errors.Join(unix.Lstat(name, &st), os.Remove(name)) })
+		if err == nil {
+			files, bytes = files+1, bytes+st.Blocks*512
+		} else if !errors.Is(err, fs.ErrNotExist) {
+			return files, bytes, err
+		}
+	}
+	return files, bytes, err
+}
+
+// OS returns the descriptor, for passthrough.
+func (f *File) OS() *os.File { return f.file }
+
+// control keeps the descriptor from being closed, and its number from being
+// given out again, while use runs.
+func (f *File) control(use func(fd int) error) (err error) {
+	raw, err := f.file.SyscallConn()
+	if err != nil {
+		return err
+	}
+	if closed := raw.Control(func(fd uintptr) { err = use(int(fd)) }); closed != nil {
+		return closed
+	}
+	return err
+}
+
+func (f *File) state() (State, error) {
+	var st unix.Stat_t
+	err := f.control(func(fd int) error { return unix.Fstat(fd, &st) })
+	return stateOf(&st), err
+}
+
+// State describes the file.
+func (f *File) State() (State, error) { return call(&f.dir.guard, f.state) }
+
+// Truncate sets the file's size.
+func (f *File) Truncate(size int64) error {
+	return f.dir.Do(func() error { return f.file.Truncate(size) }, nil)
+}
+
+// ReadCached fills p if the kernel has all of it in memory. It never waits for
+// the disk, so p may be a buffer that the caller cannot give up.
+func (f *File) ReadCached(p []byte, off int64) bool {
+	var n int
+	err := f.control(func(fd int) (err error) {
+		n, err = unix.Preadv2(fd, [][]byte{p}, off, unix.RWF_NOWAIT)
+		return err
+	})
+	return err == nil && n == len(p)
+}
+
+// ReadAt fills p, or fails with io.EOF if the file is too short. After
+// ErrStalled p is still in use, until release is called.
+func (f *File) ReadAt(p []byte, off int64, release func()) error {
+	return f.dir.Do(func() error {
+		_, err := f.file.ReadAt(p, off)
+		return err
+	}, release)
+}
+
+// Write stores blocks one after another from off, and describes the file
+// afterwards. If it fails, that part of the file may hold anything.
+func (f *File) Write(blocks [][]byte, off int64) (State, error) {
+	return call(&f.dir.guard, func() (State, error) {
+		if err := f.control(func(fd int) error { return writeAll(fd, blocks, off) }); err != nil {
+			return State{}, &fs.PathError{Op: "write", Path: f.file.Name(), Err: err}
+		}
+		return f.state()
+	})
+}
+
+func writeAll(fd int, blocks [][]byte, off int64) error {
+	for len(blocks) > 0 {
+		n, err := unix.Pwritev(fd, blocks, off)
+		switch {
+		case errors.Is(err, unix.EINTR):
+			continue
+		case err != nil:
+			return err
+		case n == 0:
+			return io.ErrShortWrite
+		}
+		for off += int64(n); len(blocks) > 0 && n >= len(blocks[0]); blocks = blocks[1:] {
+			n -= len(blocks[0])
+		}
+		if n > 0 {
+			blocks = append([][]byte{blocks[0][n:]}, blocks[1:]...)
+		}
+	}
+	return nil
+}
+
+// Close closes the file in the background, since that too may stall, and then calls done.
+func (f *File) Close(done func()) {
+	go func() {
+		f.file.Close()
+		done()
+	}()
+}

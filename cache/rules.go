@@ -1,0 +1,39 @@
+package cache
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/bmatcuk/doublestar/v4"
+)
+
+// Rules single out paths by patterns such as "/store/raw/**".
+type Rules struct {
+	NoCache      []string // served, never stored
+	KeepLastCopy []string // once complete, removed only if the origin still has that version
+	Buffer       []string // removed at the last close after a full read
+}
+
+// Check names the first malformed pattern.
+func (r Rules) Check() error {
+	for _, pattern := range slices.Concat(r.NoCache, r.KeepLastCopy, r.Buffer) {
+		if !doublestar.ValidatePattern(pattern) {
+			return fmt.Errorf("pattern %q is malformed", pattern)
+		}
+	}
+	return nil
+}
+
+// SetRules replaces the rules. Files that are open go by the old ones until
+// their last close.
+func (c *Cache) SetRules(rules Rules) error {
+	if err := rules.Check(); err != nil {
+		return err
+	}
+	c.rules.Store(&rules)
+	return nil
+}
+
+func matches(patterns []string, path string) bool {
+	return slices.ContainsFunc(patterns, func(pattern string) bool { return doublestar.MatchUnvalidated(pattern, path) })
+}

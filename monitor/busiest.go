@@ -78,8 +78,13 @@ func (t *tally) trim() {
 	if len(t.entries) < maxRecent {
 		return
 	}
-	slices.SortFunc(t.entries, busier)
-	t.entries = t.entries[:maxRecent/2]
+	// The median of a sample is near enough, and far cheaper than sorting them all.
+	var sample [32]Activity
+	for i := range sample {
+		sample[i] = t.entries[i*maxRecent/len(sample)]
+	}
+	slices.SortFunc(sample[:], busier)
+	t.entries = slices.DeleteFunc(t.entries, func(use Activity) bool { return busier(use, sample[len(sample)/2]) >= 0 })
 	clear(t.places)
 	for place, entry := range t.entries {
 		t.places[entry.Path] = place

@@ -37,9 +37,11 @@ func (p *pass) detox() {
 	if len(p.unmet()) == 0 {
 		return
 	}
-	datasets := p.rankDatasets()
+	if p.datasets == nil {
+		p.rankDatasets()
+	}
 	for _, g := range p.goals {
-		for _, d := range datasets {
+		for _, d := range p.datasets {
 			if g.met() || p.ended() {
 				break
 			}
@@ -51,7 +53,7 @@ func (p *pass) detox() {
 }
 
 // rankDatasets looks at every file. A dataset's rank is the mean over the tiers that hold it.
-func (p *pass) rankDatasets() []dataset {
+func (p *pass) rankDatasets() {
 	replicas := make(map[string]map[monitor.Tier]*replica)
 	for i, disk := range p.disks {
 		for c := range p.oldestOn(i, "/", true) {
@@ -83,7 +85,7 @@ func (p *pass) rankDatasets() []dataset {
 		datasets = append(datasets, d)
 	}
 	slices.SortFunc(datasets, func(a, b dataset) int { return cmp.Or(cmp.Compare(b.rank, a.rank), cmp.Compare(a.dir, b.dir)) })
-	return datasets
+	p.datasets = datasets
 }
 
 // takeDataset removes a dataset from the tiers of a goal: all of it or, if any
@@ -118,7 +120,7 @@ func (p *pass) mustStay(c candidate) bool {
 	if !p.unprotected(c.File) {
 		return true
 	}
-	err := p.store.Removable(p.ctx, c.Path)
+	err := p.removable(c.Path)
 	if err != nil {
 		p.refuse(c.Path, err.Error())
 	}

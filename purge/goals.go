@@ -19,6 +19,8 @@ const (
 type goal struct {
 	disks        []int
 	bytes, files int64 // still to free; negative once exceeded
+	// slack is how much of bytes can stay without starting another cycle.
+	slack int64
 	// reach is how much further lots may go: they aim for base, not nominal.
 	reach int64
 	// physical marks a goal of the file system, which must stop at base.
@@ -34,10 +36,11 @@ func (g *goal) met() bool { return g.bytes <= 0 && g.files <= 0 }
 type survey struct {
 	disks []monitor.Disk
 	marks []Marks
+	held  Contents
 }
 
-func (r *rules) survey(disks []monitor.Disk) survey {
-	s := survey{disks, make([]Marks, len(disks))}
+func (r *rules) survey(disks []monitor.Disk, held Contents) survey {
+	s := survey{disks, make([]Marks, len(disks)), held}
 	for i, disk := range disks {
 		s.marks[i] = r.limits(i).marks(disk)
 	}
@@ -71,7 +74,7 @@ func (r *rules) goals(s survey, demoting bool) []*goal {
 	var incoming int64 // to each HDD
 	if hdds := s.online(isHDD); !demoting && len(hdds) > 0 {
 		for _, g := range r.goals(s, true) {
-			incoming += g.bytes / int64(len(hdds))
+			incoming += s.demotedFor(g) / int64(len(hdds))
 		}
 	}
 	var directories, devices []*goal
@@ -98,13 +101,28 @@ func (r *rules) goals(s survey, demoting bool) []*goal {
 	return append(directories, devices...)
 }
 
+// demotedFor estimates the bytes that will move to meet a goal. Files move
+// whole, which matters when a few large ones do, so it looks at the first few.
+func (s survey) demotedFor(g *goal) int64 {
+	var bytes, seen int64
+	for file := range s.held.Oldest(g.disks[0], "/", true) {
+		if !file.Open && !file.Pinned {
+			bytes += file.Bytes
+		}
+		if seen++; bytes >= g.bytes || seen == 64 {
+			break
+		}
+	}
+	return max(bytes, g.bytes)
+}
+
 func directoryGoal(disk monitor.Disk, marks Marks) *goal {
 	room := max(disk.Capacity-disk.Wanted, 0)
 	if disk.Cached <= min(marks.Max, room) {
 		return nil
 	}
 	target := min(marks.Nominal, room)
-	g := &goal{bytes: disk.Cached - target, reason: roomWanted}
+	g := &goal{bytes: disk.Cached - target, slack: min(marks.Max, room) - target, reason: roomWanted}
 	if disk.Cached > marks.Max {
 		g.reason = aboveMax
 		if marks.Base > 0 {
@@ -128,11 +146,11 @@ func (r *rules) deviceGoal(s survey, sharing []int) *goal {
 			continue
 		}
 		if disk.Used > marks.High && disk.Used-marks.Low > g.bytes {
-			g.bytes, g.reason = disk.Used-marks.Low, aboveWatermark
+			g.bytes, g.slack, g.reason = disk.Used-marks.Low, marks.High-marks.Low, aboveWatermark
 		}
 		available := r.limits(i).Available
 		if lack := available - (disk.Total - disk.Used); available > 0 && lack > g.bytes && r.started(s, disk.Tier) {
-			g.bytes, g.reason = lack, lowOnSpace
+			g.bytes, g.slack, g.reason = lack, 0, lowOnSpace
 		}
 		if disk.Inodes > 0 && disk.InodesUsed > marks.InodeHigh {
 			g.files = max(g.files, disk.InodesUsed-marks.InodeLow)
@@ -141,6 +159,7 @@ func (r *rules) deviceGoal(s survey, sharing []int) *goal {
 	if g.reason == "" {
 		g.reason = lowOnInodes
 	}
+	g.slack -= max(g.bytes-spareBytes, 0)
 	g.bytes, g.files = min(g.bytes, spareBytes), min(g.files, spareFiles)
 	return g
 }

@@ -130,10 +130,9 @@ func (p *pass) collect(g *goal, debtors []*debtor, allowed allowance) {
 		c, owner, more := d.next()
 		if more = more && p.ledger.excess(d.lot, allowed) > 0; more && !p.ledger.sheltered(owner) {
 			freed, _ := p.takeFor(g, c, d.reason)
-			d.paid += freed
+			// The file pays the debt of the innermost lot that counts it.
+			debtors[slices.IndexFunc(debtors, func(d *debtor) bool { return slices.Contains(owner.Lineage, d.lot) })].paid += freed
 		}
-		if !more || d.paid >= d.owed {
-			debtors = slices.DeleteFunc(debtors, func(other *debtor) bool { return other == d })
-		}
+		debtors = slices.DeleteFunc(debtors, func(other *debtor) bool { return other.paid >= other.owed || other == d && !more })
 	}
 }

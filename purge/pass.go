@@ -14,13 +14,16 @@ type pass struct {
 	lane     *lane
 	demoting bool
 	goals    []*goal
-	plugin   string  // the one now running
-	ledger   *ledger // nil without lots
+	refused  map[string]bool // by the Store, which is not asked twice
+	plugin   string          // the one now running
+	ledger   *ledger         // nil without lots
+	datasets []dataset       // nil until they are ranked
 }
 
 func (c *cycle) newPass(lane *lane) *pass {
-	disks := c.estimate(c.rules, c.report.Trigger == OnRequest)
-	p := &pass{cycle: c, survey: c.rules.survey(disks), lane: lane}
+	// Whoever asks for a cycle expects current figures; both passes work from that one poll.
+	disks := c.estimate(c.rules, c.report.Trigger == OnRequest && lane == c.evicting)
+	p := &pass{cycle: c, survey: c.rules.survey(disks, c.contents), lane: lane, refused: make(map[string]bool)}
 	if c.pretence != nil {
 		c.pretence.deduct(disks)
 	}
@@ -46,6 +49,9 @@ func (c *cycle) run(demoting bool) {
 	p := c.newPass(lane)
 	p.demoting, p.goals = demoting, c.rules.goals(p.survey, demoting)
 	c.report.Needs = append(c.report.Needs, p.needs()...)
+	if demoting && len(p.goals) > 0 && slices.Contains(c.rules.Chain, "detox") {
+		p.rankDatasets() // before anything moves, since a dry run cannot foresee the HDD's new replicas
+	}
 	for _, link := range c.rules.chain {
 		if p.ended() || demoting && len(p.unmet()) == 0 {
 			break
@@ -112,13 +118,16 @@ func (p *pass) take(c candidate, reason string) (int64, bool) {
 		return 0, false
 	}
 	var copies []copyOf
-	var chosen, elsewhere int64
+	var chosen, elsewhere, onHDD int64
 	for disk := range p.disks {
 		if held, ok := p.contents.File(disk, c.Path); ok && (c.disk == disk || c.disk == monitor.AllDisks) {
 			copies = append(copies, copyOf{disk, held.Bytes})
 			chosen += held.Bytes
 		} else if ok {
 			elsewhere++
+			if isHDD(p.disks[disk]) {
+				onHDD += held.Bytes
+			}
 		}
 	}
 	if len(copies) == 0 {
@@ -131,7 +140,7 @@ func (p *pass) take(c candidate, reason string) (int64, bool) {
 
 	var err error
 	if p.pretence != nil {
-		err = p.store.Removable(p.ctx, c.Path)
+		err = p.removable(c.Path)
 	} else {
 		p.lane.expectMove(chosen, removal.Demoted)
 		removal.Bytes, err = p.store.Remove(p.ctx, c.disk, c.Path)
@@ -150,7 +159,11 @@ func (p *pass) take(c candidate, reason string) (int64, bool) {
 		p.credit(gone, removal.Demoted)
 	}
 	if p.pretence != nil {
-		p.pretence.remove(c.Path, copies, files)
+		lost := chosen
+		if removal.Demoted {
+			lost = min(chosen, onHDD) // only what both tiers held
+		}
+		p.pretence.remove(c.Path, copies, lost, files)
 	}
 	if p.ledger != nil {
 		p.ledger.Add(p.ledger.owner(path.Dir(c.Path)), -chosen, -files)
@@ -171,6 +184,15 @@ func (p *pass) unprotected(file monitor.File) bool {
 		return !p.refused[file.Path]
 	}
 	return false
+}
+
+// removable is the Store's verdict on a file that is neither open nor pinned.
+// A last copy may be demoted, since it stays in the cache.
+func (p *pass) removable(path string) error {
+	if p.demoting {
+		return nil
+	}
+	return p.store.Removable(p.ctx, path)
 }
 
 func (p *pass) refuse(path, reason string) {

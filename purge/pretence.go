@@ -24,12 +24,8 @@ func (p *pretence) frozen() *pretence {
 	return &pretence{p.Contents, maps.Clone(p.files), maps.Clone(p.dirs)}
 }
 
-func (p *pretence) remove(file string, copies []copyOf, files int64) {
+func (p *pretence) remove(file string, copies []copyOf, bytes, files int64) {
 	p.files[file] = append(copies, p.files[file]...)
-	var bytes int64
-	for _, gone := range copies {
-		bytes += gone.bytes
-	}
 	for dir, own := file, true; len(dir) > 1; own = false {
 		dir = path.Dir(dir)
 		lost := p.dirs[dir]

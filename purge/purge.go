@@ -92,15 +92,13 @@ type cycle struct {
 	report   *Report
 	contents Contents
 	pretence *pretence // nil in a real cycle
-	refused  map[string]bool
 }
 
 func (p *Purger) begin(ctx context.Context, trigger Trigger, dryRun bool) *cycle {
 	rules := p.rules.Load()
 	c := &cycle{
 		Purger: p, ctx: ctx, rules: rules, contents: p.store,
-		report:  newReport(rules.Now(), trigger, dryRun),
-		refused: make(map[string]bool),
+		report: newReport(rules.Now(), trigger, dryRun),
 	}
 	if dryRun {
 		c.pretence = newPretence(p.store)

@@ -31,10 +31,10 @@ func (p *Purger) Run(ctx context.Context) {
 	var resting <-chan time.Time
 	var onHDD int64
 	for trigger := OnPressure; ctx.Err() == nil; {
-		s := rules.survey(p.estimate(rules, false))
+		s := rules.survey(p.estimate(rules, false), p.store)
 		if trigger == OnInterval || resting == nil && len(rules.goals(s, false)) > 0 {
 			resting = rest.after(p.background(ctx, trigger, false))
-			s = rules.survey(p.estimate(rules, false))
+			s = rules.survey(p.estimate(rules, false), p.store)
 		}
 		if len(rules.goals(s, true)) > 0 {
 			wake(demote)

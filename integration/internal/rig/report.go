@@ -6,45 +6,18 @@ import (
 	"strings"
 	"testing"
 
-	"pfcfs/monitor"
+	"pfcfs/cache"
+	"pfcfs/fs"
 )
 
 // Status is what pfcfs status --json prints.
 type Status struct {
-	monitor.Traffic
-	Disks []monitor.Disk `json:"disks"`
-	Tiers map[monitor.Tier]struct {
-		Capacity, Files int64
-		Cached          int64 `json:"cached_bytes"`
-		BytesHit        int64 `json:"bytes_hit"`
-		BytesWritten    int64 `json:"bytes_written"`
-	}
-	Origins []struct {
-		Label            string
-		BytesFetched     int64 `json:"bytes_fetched"`
-		Requests, Errors int64
-		LastError        string `json:"last_error"`
-	}
-	Prefetch           struct{ Fetched, Used, Wasted int64 }
-	Memory             struct{ Limit, Used int64 }
-	Budget             *int64
-	Policy             string
-	DamagedBlocks      int64 `json:"damaged_blocks"`
-	ChecksumMismatches int64 `json:"checksum_mismatches"`
-	OpenFiles          int64 `json:"open_files"`
-	Loading            bool
-
-	Mountpoint  string `json:"mountpoint"`
-	PID         int    `json:"pid"`
-	Goroutines  int    `json:"goroutines"`
-	Descriptors int    `json:"descriptors"`
-	FUSE        struct {
-		Passthrough       bool   `json:"passthrough"`
-		PassthroughReason string `json:"passthrough_reason"`
-		PassthroughOpens  int64  `json:"passthrough_opens"`
-		PageCacheOpens    int64  `json:"page_cache_opens"`
-		DaemonOpens       int64  `json:"daemon_opens"`
-	} `json:"fuse"`
+	cache.Status
+	Mountpoint  string    `json:"mountpoint"`
+	PID         int       `json:"pid"`
+	Goroutines  int       `json:"goroutines"`
+	Descriptors int       `json:"descriptors"`
+	FUSE        fs.Status `json:"fuse"`
 }
 
 // BytesFetched returns the data received from all origins.
@@ -56,16 +29,7 @@ func (s Status) BytesFetched() (total int64) {
 }
 
 // Info is what pfcfs info --json prints.
-type Info struct {
-	Path        string `json:"path"`
-	Size        int64  `json:"size"`
-	CachedBytes int64  `json:"cached_bytes"`
-	Complete    bool   `json:"complete"`
-	Pinned      bool   `json:"pinned"`
-	Sealed      bool   `json:"sealed"`
-	Tiers       struct{ SSD, HDD int64 }
-	Accesses    []monitor.Access `json:"accesses"`
-}
+type Info = cache.FileInfo
 
 // Run runs pfcfs to its end, as the mount's user.
 func (m *Mounted) Run(args ...string) Result {

@@ -1,0 +1,115 @@
+package fs
+
+import (
+	"errors"
+	"path"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"pfcfs/cache"
+	"pfcfs/cache/origin"
+)
+
+const (
+	// maxPlusEntries is the largest directory whose entries come with their
+	// attributes. Each then costs the kernel an inode, about 1 KiB, which a plain
+	// ls of a million names should not.
+	maxPlusEntries = 50_000
+	// maxName is the longest name that every kernel takes. One longer would fail the listing.
+	maxName = 1024
+	// dots is the number of entries before the listing's own: "." and "..".
+	dots = 2
+)
+
+// openDirectory reads one snapshot, taken at its first read and at each
+// rewind, so an offset is an index and no name is skipped or repeated. The
+// kernel makes one call on it at a time.
+type openDirectory struct {
+	path    string
+	listing cache.Listing
+	expires time.Time
+}
+
+func (f *fileSystem) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	out.Fh = f.directories.add(&openDirectory{path: f.nodes.get(in.NodeId).path})
+	return fuse.OK
+}
+
+func (f *fileSystem) ReleaseDir(in *fuse.ReleaseIn) { f.directories.remove(in.Fh) }
+
+func (f *fileSystem) ReadDir(interrupted <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	return f.readDirectory(interrupted, in, func(e fuse.DirEntry, _ string, _ origin.Entry, _ time.Duration) bool {
+		return out.AddDirEntry(e)
+	})
+}
+
+func (f *fileSystem) ReadDirPlus(interrupted <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	return f.readDirectory(interrupted, in, func(e fuse.DirEntry, path string, entry origin.Entry, fresh time.Duration) bool {
+		// An entry left at node id 0 has no attributes, and is looked up when needed.
+		attributes := out.AddDirLookupEntry(e)
+		if attributes != nil && entry.Exact && fresh > 0 {
+			if n := f.nodes.listed(path, entry.Info); n != nil {
+				f.fillEntry(attributes, n, entry.Info, fresh)
+			}
+		}
+		return attributes != nil
+	})
+}
+
+// addEntry adds a name to a reply, or reports that the reply is full.
+// fresh is how long the kernel may keep the entry's attributes.
+type addEntry func(e fuse.DirEntry, path string, entry origin.Entry, fresh time.Duration) bool
+
+func (f *fileSystem) readDirectory(interrupted <-chan struct{}, in *fuse.ReadIn, add addEntry) fuse.Status {
+	request := f.begin(interrupted, &in.InHeader)
+	if request == nil {
+		return unmounted
+	}
+	defer f.requests.End(request)
+	d := f.directories.get(in.Fh)
+	if d.listing == nil || in.Offset == 0 {
+		listing, fresh, err := f.cache.List(request.Context, d.path)
+		if errors.Is(err, origin.ErrUnlistable) {
+			listing, err = nothingKnown{}, nil
+		}
+		if err != nil {
+			return f.failure(request.Context, "list", d.path, err)
+		}
+		d.listing, d.expires = listing, time.Now().Add(fresh)
+	}
+	fresh := time.Until(d.expires)
+	if d.listing.Len() > maxPlusEntries {
+		fresh = 0
+	}
+	for at := in.Offset; at < uint64(d.listing.Len())+dots; at++ {
+		entry, path := d.at(int(at))
+		e := fuse.DirEntry{Name: entry.Name, Mode: fileType(entry.Mode), Ino: inodeNumber(path), Off: at + 1}
+		if at < dots {
+			e.Mode = syscall.S_IFDIR
+		}
+		if len(e.Name) <= maxName && !add(e, path, entry, fresh) {
+			break
+		}
+	}
+	return fuse.OK
+}
+
+// at returns the entry at an offset, and its path.
+func (d *openDirectory) at(offset int) (origin.Entry, string) {
+	switch offset {
+	case 0:
+		return origin.Entry{Name: "."}, d.path
+	case 1:
+		return origin.Entry{Name: ".."}, path.Dir(d.path)
+	}
+	entry := d.listing.At(offset - dots)
+	return entry, childPath(d.path, entry.Name)
+}
+
+// nothingKnown lists a directory that the origin cannot.
+type nothingKnown struct{}
+
+func (nothingKnown) Len() int            { return 0 }
+func (nothingKnown) At(int) origin.Entry { return origin.Entry{} }

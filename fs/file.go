@@ -1,0 +1,124 @@
+package fs
+
+import (
+	"sync/atomic"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"pfcfs/cache"
+	"pfcfs/fs/internal/pending"
+	"pfcfs/monitor"
+)
+
+// execFlag is the kernel's __FMODE_EXEC, set in the flags of an open made by execve.
+const execFlag = 0x20
+
+type openFile struct {
+	node         *node
+	handle       *cache.Handle
+	token        monitor.Token
+	program      bool // opened by execve
+	kernelServed bool // its reads may never get here
+}
+
+func (f *fileSystem) Open(interrupted <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	request := f.begin(interrupted, &in.InHeader)
+	if request == nil {
+		return unmounted
+	}
+	defer f.requests.End(request)
+	status := f.open(request, in, out)
+	if status == stale {
+		f.retries.expect(in.Pid)
+	}
+	return status
+}
+
+func (f *fileSystem) open(request *pending.Request, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	n, lastTry := f.nodes.get(in.NodeId), f.retries.take(in.Pid)
+	handle, err := f.cache.OpenFile(request.Context, n.path, n.version)
+	if err != nil {
+		return f.failure(request.Context, "open", n.path, err)
+	}
+	file := &openFile{node: n, handle: handle, program: in.Flags&execFlag != 0}
+	backingID, ok := f.join(file, lastTry)
+	if !ok {
+		handle.Close()
+		return stale
+	}
+
+	out.OpenFlags = fuse.FOPEN_NOFLUSH
+	count := &f.daemonOpens
+	switch {
+	case backingID != 0:
+		out.OpenFlags |= fuse.FOPEN_PASSTHROUGH
+		out.BackingID = backingID
+		file.kernelServed, count = true, &f.passthroughOpens
+	case n.reading.Load() > 0 || handle.KeepPages():
+		// To drop pages, the kernel would wait unkillably for those being read.
+		out.OpenFlags |= fuse.FOPEN_KEEP_CACHE
+		if handle.Complete() {
+			file.kernelServed, count = true, &f.pageCacheOpens
+		}
+	}
+	count.Add(1)
+	file.token = f.monitor.Open(n.path)
+	handle.Start(file.kernelServed)
+	out.Fh = f.files.add(file)
+	return fuse.OK
+}
+
+func (f *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.ReadResult, fuse.Status) {
+	request := f.requests.Begin(pending.Call{Thread: in.Pid, Unique: in.Unique, Interrupted: interrupted, Read: true})
+	if request == nil {
+		return nil, unmounted
+	}
+	defer f.requests.End(request)
+	file := f.files.get(in.Fh)
+	file.node.reading.Add(1)
+	defer file.node.reading.Add(-1)
+	n, traffic, err := file.handle.Read(request.Context, buffer[:min(len(buffer), int(in.Size))], int64(in.Offset))
+	if traffic != (monitor.Traffic{}) {
+		f.monitor.Update(file.token, traffic)
+	}
+	if err != nil {
+		// Never a short answer: the kernel would take it for the end of the file.
+		return nil, f.failure(request.Context, "read", file.node.path, err)
+	}
+	return fuse.ReadResultData(buffer[:n]), fuse.OK
+}
+
+// Flush is for kernels older than FOPEN_NOFLUSH, which ask only once.
+func (f *fileSystem) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
+
+func (f *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+	request := f.begin(nil, &in.InHeader)
+	if request == nil {
+		return // closeAll has it
+	}
+	defer f.requests.End(request)
+	f.close(f.files.remove(in.Fh))
+}
+
+// closeAll closes the files whose RELEASE the end of the mount cut off.
+func (f *fileSystem) closeAll() {
+	for _, file := range f.files.removeAll() {
+		f.close(file)
+	}
+}
+
+func (f *fileSystem) close(file *openFile) {
+	f.leave(file)
+	file.handle.Close()
+	f.monitor.Close(file.token, file.kernelServed)
+}
+
+// retries remembers the threads that were just answered ESTALE. The kernel
+// retries an open once, and gives a second ESTALE to the program.
+type retries [1024]atomic.Uint64
+
+func (r *retries) expect(thread uint32) { r[int(thread)%len(r)].Store(uint64(thread) + 1) }
+
+func (r *retries) take(thread uint32) bool {
+	return r[int(thread)%len(r)].CompareAndSwap(uint64(thread)+1, 0)
+}

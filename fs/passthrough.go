@@ -1,0 +1,180 @@
+package fs
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"pfcfs/cache"
+	"pfcfs/fs/internal/mountpoint"
+)
+
+var (
+	errTurnedOff    = errors.New("turned off in the settings")
+	errOldKernel    = errors.New("needs Linux 6.9 or later, built with CONFIG_FUSE_PASSTHROUGH")
+	errUnprivileged = errors.New("needs root (CAP_SYS_ADMIN outside any user namespace)")
+)
+
+// openMode is how a node's opens are served. The kernel lets go of a mode
+// before it sends RELEASE, so with no opens here it has none either.
+type openMode struct {
+	mu        sync.Mutex
+	opens     int32
+	programs  int32    // the opens made by execve
+	backingID int32    // 0 unless they are passed through
+	backing   *os.File // owned by their handles
+	refused   bool     // the kernel would not take the data file; a new node would not help
+}
+
+// join adds an open to its node and returns the backing id that it must use,
+// or 0 for none. If it needs a new node instead, ok is false.
+func (f *fileSystem) join(file *openFile, lastTry bool) (backingID int32, ok bool) {
+	m := &file.node.mode
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	var backing *os.File
+	if f.passthrough.on {
+		backing = file.handle.Backing()
+	}
+	switch {
+	case backing == m.backing:
+	case m.opens == 0:
+		m.backingID = f.passthrough.register(backing)
+		if m.refused = m.backingID == 0; !m.refused {
+			m.backing = backing
+		}
+	case m.backing != nil:
+		// The seal broke or the data moved: the node's file must get no new reader.
+		f.nodes.retire(file.node)
+		return 0, false
+	case lastTry || m.refused:
+	case m.programs > 0:
+		// A retired node shows in /proc as "(deleted)", and programs find their
+		// own files through /proc/self/exe.
+	case f.nodes.retire(file.node):
+		// The file was sealed while open. This is asked once a node, so that an
+		// open of /proc/PID/fd/N, whose retry comes back here, succeeds too.
+		return 0, false
+	}
+	m.opens++
+	if file.program {
+		m.programs++
+	}
+	return m.backingID, true
+}
+
+func (f *fileSystem) leave(file *openFile) {
+	m := &file.node.mode
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if file.program {
+		m.programs--
+	}
+	if m.opens--; m.opens > 0 {
+		return
+	}
+	if m.backingID != 0 {
+		_ = f.passthrough.connection.UnregisterBackingFd(m.backingID) // fails only once the connection is gone
+	}
+	m.backingID, m.backing, m.refused = 0, nil, false
+}
+
+// passthrough registers backing files with the kernel.
+type passthrough struct {
+	connection *fuse.Server
+	on         bool // set before the first request
+	obstacle   atomic.Pointer[error]
+}
+
+// probe finds out whether this connection may use passthrough.
+func (p *passthrough) probe(connection *fuse.Server, turnedOff bool) {
+	p.connection = connection
+	var obstacle error
+	switch {
+	case turnedOff:
+		obstacle = errTurnedOff
+	case connection.KernelSettings().Flags64()&fuse.CAP_PASSTHROUGH == 0:
+		obstacle = errOldKernel
+	default:
+		obstacle = tryBacking(connection)
+	}
+	if p.on = obstacle == nil; !p.on {
+		p.obstacle.Store(&obstacle)
+	}
+}
+
+func tryBacking(connection *fuse.Server) error {
+	fd, err := unix.MemfdCreate("pfcfs-probe", unix.MFD_CLOEXEC)
+	if err != nil {
+		return os.NewSyscallError("memfd_create", err)
+	}
+	defer unix.Close(fd)
+	id, errno := connection.RegisterBackingFd(&fuse.BackingMap{Fd: int32(fd)})
+	switch errno {
+	case 0:
+		_ = connection.UnregisterBackingFd(id) // or else it goes with the connection
+		return nil
+	case unix.EPERM:
+		return errUnprivileged
+	default:
+		return fmt.Errorf("%w (%w)", errOldKernel, errno)
+	}
+}
+
+// register returns 0 if the kernel refuses the file.
+func (p *passthrough) register(file *os.File) int32 {
+	id, errno := p.connection.RegisterBackingFd(&fuse.BackingMap{Fd: int32(file.Fd())})
+	if errno == 0 {
+		return id
+	}
+	obstacle := fmt.Errorf("the kernel refused %s as a backing file: %w", file.Name(), errno)
+	if errno == unix.ELOOP {
+		obstacle = fmt.Errorf("the kernel refused %s: it lies on too many stacked file systems", file.Name())
+	}
+	p.obstacle.Store(&obstacle)
+	return 0
+}
+
+func (p *passthrough) reason() string {
+	if obstacle := p.obstacle.Load(); obstacle != nil {
+		return (*obstacle).Error()
+	}
+	return ""
+}
+
+// stackDepth is how many of the kernel's two layers of stacked file systems
+// the mount claims. Backing files on an overlay, as in a container, take both;
+// otherwise one is left, so that the mount can be part of an overlay itself.
+func stackDepth(c *cache.Cache) int {
+	for _, disk := range c.Status().Disks {
+		var st unix.Statfs_t
+		if disk.Problem == "" && unix.Statfs(disk.Dir, &st) == nil && st.Type == unix.OVERLAYFS_SUPER_MAGIC {
+			return 2
+		}
+	}
+	return 1
+}
+
+// expectPassthrough predicts what probe would find.
+func expectPassthrough() error {
+	var name unix.Utsname
+	var major, minor int
+	if unix.Uname(&name) == nil {
+		_, _ = fmt.Sscanf(unix.ByteSliceToString(name.Release[:]), "%d.%d", &major, &minor)
+	}
+	if major < 6 || major == 6 && minor < 9 {
+		return errOldKernel
+	}
+	// The first user namespace maps every id to itself.
+	ids, err := os.ReadFile("/proc/self/uid_map")
+	if nested := err == nil && strings.Join(strings.Fields(string(ids)), " ") != "0 0 4294967295"; nested || !mountpoint.Privileged() {
+		return errUnprivileged
+	}
+	return nil
+}

@@ -1,0 +1,210 @@
+// Package fs mounts a cache as a read-only FUSE file system.
+//
+// # Nodes
+//
+// A node is the kernel's inode for one version of one path. Another version or
+// type gets another node, with its own size and pages, so a descriptor or
+// mapping never sees a mix. The kernel trusts a name for as long as the cache
+// says it is fresh. An open that finds its node out of date answers ESTALE, on
+// which the kernel looks the name up again and retries, once. Inode numbers are
+// a hash of the path, and the same for all of its nodes.
+//
+// # Passthrough
+//
+// A sealed file is read by the kernel straight from its data file. The kernel
+// fails an open that would mix this with ordinary opens of one node, or give
+// the node a second backing file. A node therefore keeps its mode until its
+// last close; to change sooner, it is retired and the open answers ESTALE.
+//
+// No entry notification is ever sent. Writing one waits, unkillably, for the
+// directory's lock, which a lookup holds until we answer: behind a silent origin
+// it would stall the whole directory, and after kill -9 it would keep the
+// connection open, and that lookup waiting, for ever.
+//
+// # Locks
+//
+// A node's lock is held while its mode is chosen. The tables' locks are taken
+// last, and never held across a call to the cache.
+//
+// # Reading one's own mount
+//
+// The serving process may open and read files in its mount. It must not map or
+// execute them, or start a child in a directory there: the Go runtime can stop
+// the world while that thread waits for an answer from this package.
+package fs
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"github.com/rs/zerolog"
+	"golang.org/x/sys/unix"
+
+	"pfcfs/cache"
+	"pfcfs/fs/internal/mountpoint"
+	"pfcfs/monitor"
+)
+
+const (
+	maxRequest = 1 << 20
+	// maxBackground bounds read-ahead and closes in flight; go-fuse's default is 12.
+	maxBackground = 4096
+	// drainTime bounds the wait for callbacks stuck on a disk when the mount ends.
+	drainTime = 5 * time.Second
+)
+
+// Options configures a mount. Cache and Monitor are required.
+type Options struct {
+	Cache   *cache.Cache
+	Monitor *monitor.Monitor
+	// Source is the first field of the mount's line in the mount table; "pfcfs" by default.
+	Source string
+	// AllowOther lets other users in, as far as mode bits allow. They read with
+	// this process's credentials at the origin.
+	AllowOther bool
+	// NoPassthrough sends every read of the cache's files through this process.
+	NoPassthrough bool
+	Log           zerolog.Logger
+}
+
+// Status says how files have been opened since the mount.
+type Status struct {
+	Passthrough bool `json:"passthrough"`
+	// PassthroughReason says why passthrough is off, or why the kernel last refused a file.
+	PassthroughReason string `json:"passthrough_reason"`
+	// PassthroughOpens counts the opens that the kernel served from the data file.
+	PassthroughOpens int64 `json:"passthrough_opens"`
+	// PageCacheOpens counts the other opens of complete files, which the kernel
+	// serves from whatever pages it kept.
+	PageCacheOpens int64 `json:"page_cache_opens"`
+	// DaemonOpens counts the rest.
+	DaemonOpens int64 `json:"daemon_opens"`
+}
+
+// Server is a mounted file system.
+type Server struct {
+	files *fileSystem
+	mount *mountpoint.Mount
+	once  sync.Once
+	done  chan struct{}
+}
+
+// Mount mounts the cache on the directory dir and returns once it is usable.
+// It clears away the mount of a pfcfs that died there, and refuses a live one.
+func Mount(dir string, options Options) (*Server, error) {
+	if options.Cache == nil || options.Monitor == nil {
+		return nil, errors.New("fs.Options needs a Cache and a Monitor")
+	}
+	settings := &fuse.MountOptions{
+		MaxWrite:                 maxRequest,
+		MaxBackground:            maxBackground,
+		MaxStackDepth:            stackDepth(options.Cache),
+		DisableXAttrs:            true,
+		DisableSplice:            true, // replies come from memory, after their CRC check
+		EnableSymlinkCaching:     true, // a node's target never changes
+		ExplicitDataCacheControl: true, // nor does its data
+		Logger:                   log.New(debugLog{options.Log}, "", 0),
+		PanicHandler:             panicLogger(options.Log),
+	}
+	if options.NoPassthrough {
+		settings.DisabledCapabilities = fuse.CAP_PASSTHROUGH
+	}
+	mount, err := mountpoint.Attach(dir, mountpoint.Options{
+		Source: cmp.Or(options.Source, "pfcfs"), AllowOther: options.AllowOther, MaxRead: maxRequest,
+	})
+	if err != nil {
+		return nil, err
+	}
+	if mount.Cleared {
+		options.Log.Warn().Str("mountpoint", mount.Dir).Msg("cleared the mount of a daemon that had died")
+	}
+	s := &Server{files: newFileSystem(options), mount: mount, done: make(chan struct{})}
+	// This spelling hands go-fuse a connection that is already mounted.
+	connection, err := fuse.NewServer(s.files, fmt.Sprint("/dev/fd/", mount.Device), settings)
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("starting FUSE on %q: %w", dir, err), s.Unmount())
+	}
+	s.files.passthrough.probe(connection, options.NoPassthrough)
+	go func() {
+		connection.Serve()
+		s.stop()
+	}()
+	go func() {
+		mount.AwaitRemoval(s.files.idle, s.done)
+		s.stop()
+	}()
+	disablePoll(mount.Dir)
+	return s, nil
+}
+
+// disablePoll provokes the one POLL request that the kernel makes before it
+// learns that there is no such operation. os.Open would otherwise provoke it
+// from inside the runtime, where this process could not answer. go-fuse serves
+// the name below for the purpose, but uses it only for mounts of its own making.
+func disablePoll(dir string) {
+	fd, err := unix.Open(filepath.Join(dir, ".go-fuse-epoll-hack"), unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return // then no other file can be opened from here either
+	}
+	defer unix.Close(fd)
+	_, _ = unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 0)
+}
+
+// Unmount removes the mount and stops serving it, even while it is in use.
+// Files that are still open fail from then on, unless the kernel can serve
+// them by itself. Afterwards the cache and the monitor may be closed.
+func (s *Server) Unmount() error {
+	err := s.mount.Detach()
+	s.stop()
+	return err
+}
+
+// Done is closed once the mount has ended, by Unmount or from outside.
+func (s *Server) Done() <-chan struct{} { return s.done }
+
+// Status returns current figures.
+func (s *Server) Status() Status {
+	f := s.files
+	return Status{
+		Passthrough:       f.passthrough.on,
+		PassthroughReason: f.passthrough.reason(),
+		PassthroughOpens:  f.passthroughOpens.Load(),
+		PageCacheOpens:    f.pageCacheOpens.Load(),
+		DaemonOpens:       f.daemonOpens.Load(),
+	}
+}
+
+func (s *Server) stop() {
+	s.once.Do(func() {
+		defer close(s.done)
+		select {
+		case <-s.files.requests.Close():
+			s.files.closeAll()
+		case <-time.After(drainTime):
+			s.files.log.Warn().Msg("unmounted with requests still in progress")
+		}
+	})
+}
+
+// Unmount removes the pfcfs mount on dir, whichever process serves it. A busy
+// mount is an error that wraps syscall.EBUSY; if lazy is set, it leaves the
+// tree at once instead and is served until its last file is closed.
+func Unmount(dir string, lazy bool) error { return mountpoint.Detach(dir, lazy) }
+
+// Support says what this process may do. A nil field means that it may.
+type Support struct {
+	Mount       error
+	Passthrough error
+}
+
+// Check looks at the device, the helper, the kernel's version and the process's
+// capabilities. It mounts nothing; a mount's [Status] has the last word.
+func Check() Support {
+	return Support{Mount: mountpoint.Check(), Passthrough: expectPassthrough()}
+}

@@ -1,0 +1,93 @@
+// Package control carries commands from the pfcfs program to a mount's daemon.
+//
+// A daemon listens on an abstract Unix socket whose name is also the source of
+// its mount, so a client finds it in the mount table and never touches the
+// mount, which may be waiting for a silent origin. An abstract socket has no
+// file permissions: each end checks who the other is with SO_PEERCRED.
+//
+// A connection carries one call: a JSON request, any number of progress
+// frames, and a last frame with the result or the error. The call is cancelled
+// when the client hangs up.
+package control
+
+import (
+	"encoding/base64"
+	"encoding/json"
+	"errors"
+	"net"
+
+	"golang.org/x/sys/unix"
+)
+
+// maxRequest bounds a request. It holds a list of a few million paths.
+const maxRequest = 512 << 20
+
+// maxGuestRequest bounds a request from a user who may only read reports.
+const maxGuestRequest = 64 << 10
+
+// Call names an operation and fixes the types of its argument and result.
+type Call[Argument, Result any] struct {
+	name string
+	// report says that the call changes nothing, so that any user who can read
+	// the mount may make it.
+	report bool
+}
+
+// None is the argument or result of a call that has none.
+type None struct{}
+
+// Path is a path inside a mount, starting with "/". It is encoded so that
+// names that are not UTF-8 survive JSON.
+type Path string
+
+// MarshalText implements encoding.TextMarshaler.
+func (p Path) MarshalText() ([]byte, error) {
+	return base64.StdEncoding.AppendEncode(nil, []byte(p)), nil
+}
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (p *Path) UnmarshalText(text []byte) error {
+	raw, err := base64.StdEncoding.AppendDecode(nil, text)
+	*p = Path(raw)
+	return err
+}
+
+// Progress tells how far a long call has come.
+type Progress struct {
+	Files      int64 `json:"files"`
+	TotalFiles int64 `json:"total_files"`
+	Bytes      int64 `json:"bytes"`
+	TotalBytes int64 `json:"total_bytes"`
+}
+
+type request struct {
+	Call     string          `json:"call"`
+	Argument json.RawMessage `json:"argument"`
+}
+
+type frame struct {
+	Progress *Progress       `json:"progress,omitempty"`
+	Result   json.RawMessage `json:"result,omitempty"`
+	Error    string          `json:"error,omitempty"`
+}
+
+func address(name string) *net.UnixAddr {
+	return &net.UnixAddr{Net: "unix", Name: "@" + name}
+}
+
+// peerUser returns the user id of the process at the other end.
+func peerUser(conn *net.UnixConn) (int, error) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return 0, err
+	}
+	var credentials *unix.Ucred
+	var optionErr error
+	err = raw.Control(func(fd uintptr) {
+		credentials, optionErr = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
+	})
+	if err := errors.Join(err, optionErr); err != nil {
+		return 0, err
+	}
+	return int(credentials.Uid), nil
+}

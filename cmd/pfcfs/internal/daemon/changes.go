@@ -1,0 +1,141 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path"
+	"slices"
+
+	"pfcfs/cache/placement"
+	"pfcfs/cmd/pfcfs/internal/control"
+	"pfcfs/monitor"
+	"pfcfs/purge"
+)
+
+func (d *Daemon) purge(ctx context.Context, dryRun bool) (purge.Report, error) {
+	d.settle(ctx)
+	return d.purger.Cycle(ctx, dryRun)
+}
+
+func (d *Daemon) sweep(ctx context.Context, _ control.None) (purge.Report, error) {
+	d.settle(ctx)
+	return d.purger.Sweep(ctx)
+}
+
+func (d *Daemon) place(ctx context.Context, dryRun bool) ([]placement.Move, error) {
+	d.settle(ctx)
+	return d.cache.Place(ctx, dryRun)
+}
+
+// each resolves the paths and calls do for each, noting those that fail.
+func (r *resolver) each(ctx context.Context, paths []control.Path, outcome *control.Outcome, do func(name string) error) error {
+	for _, given := range paths {
+		name, err := r.resolve(ctx, given)
+		if err == nil {
+			err = do(name)
+		}
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		if err != nil {
+			outcome.Failed = append(outcome.Failed, control.Problem{Path: string(given), Reason: reason(err)})
+		}
+	}
+	return nil
+}
+
+// together passes the paths that accept lets through to one call of do.
+func (r *resolver) together(ctx context.Context, paths []control.Path, accept func(name string) error, do func(names []string) error) (control.Outcome, error) {
+	var outcome control.Outcome
+	var names []string
+	err := r.each(ctx, paths, &outcome, func(name string) error {
+		err := accept(name)
+		if err == nil {
+			names = append(names, name)
+		}
+		return err
+	})
+	if err != nil {
+		return outcome, err
+	}
+	outcome.Files = int64(len(names))
+	return outcome, do(names)
+}
+
+// absent returns an error if the origin promptly says that name does not exist
+// and nothing of it is cached.
+func (r *resolver) absent(ctx context.Context, name string) error {
+	if _, cached := r.cache.File(monitor.AllDisks, name); cached || r.cache.Holding(name).Files > 0 {
+		return nil
+	}
+	if _, err := r.glance(ctx, name); isAbsent(err) {
+		return err
+	}
+	return nil
+}
+
+func (d *Daemon) pin(ctx context.Context, paths []control.Path) (control.Outcome, error) {
+	r := d.resolver()
+	return r.together(ctx, paths, func(name string) error { return r.absent(ctx, name) }, d.cache.Pin)
+}
+
+func (d *Daemon) unpin(ctx context.Context, paths []control.Path) (control.Outcome, error) {
+	pins := slices.Sorted(slices.Values(d.cache.Pins()))
+	pinned := func(name string) bool {
+		_, found := slices.BinarySearch(pins, name)
+		return found
+	}
+	return d.resolver().together(ctx, paths, func(name string) error {
+		// Success must mean that the path is now unprotected.
+		for dir := name; dir != "/" && !pinned(name); {
+			if dir = path.Dir(dir); pinned(dir) {
+				return fmt.Errorf("it is pinned through %s; unpin that", dir)
+			}
+		}
+		return nil
+	}, d.cache.Unpin)
+}
+
+func (d *Daemon) expect(ctx context.Context, paths []control.Path) (control.Outcome, error) {
+	r := d.resolver()
+	return r.together(ctx, paths, func(name string) error {
+		info, _, err := d.cache.Stat(ctx, name)
+		if err == nil && info.Mode.IsDir() {
+			err = errors.New("it is a directory; name the files that jobs will read")
+		}
+		return err
+	}, func(names []string) error { return d.cache.Expect(ctx, names) })
+}
+
+func (d *Daemon) evict(ctx context.Context, paths []control.Path) (outcome control.Outcome, err error) {
+	d.settle(ctx)
+	r := d.resolver()
+	err = r.each(ctx, paths, &outcome, func(name string) error {
+		if err := r.absent(ctx, name); err != nil {
+			return err
+		}
+		eviction, err := d.cache.Evict(ctx, name)
+		outcome.Files += eviction.Files
+		outcome.Bytes += eviction.Bytes
+		for _, kept := range eviction.Kept {
+			outcome.Kept = append(outcome.Kept, control.Problem{Path: kept.Path, Reason: kept.Reason})
+		}
+		return err
+	})
+	return outcome, err
+}
+
+func (d *Daemon) verify(ctx context.Context, paths []control.Path) (outcome control.Outcome, err error) {
+	d.settle(ctx)
+	r := d.resolver()
+	err = r.each(ctx, paths, &outcome, func(name string) error {
+		if err := r.absent(ctx, name); err != nil {
+			return err
+		}
+		found, err := d.cache.Verify(ctx, name)
+		outcome.Add(control.Outcome{Files: found.Files, Bytes: found.Bytes, DamagedBlocks: found.DamagedBlocks, Damaged: found.Damaged})
+		return err
+	})
+	return outcome, err
+}

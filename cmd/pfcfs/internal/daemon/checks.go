@@ -1,0 +1,163 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"pfcfs/cache/origin/dial"
+	"pfcfs/cmd/pfcfs/internal/config"
+	"pfcfs/cmd/pfcfs/internal/control"
+)
+
+// probePatience bounds the wait for the first answer from an origin. Whoever
+// is mounting would rather hear of a wrong address than wait out every retry.
+const probePatience = 15 * time.Second
+
+// ErrMounted means that a live pfcfs mount is already at the mountpoint.
+var ErrMounted = errors.New("already mounted")
+
+// checkMountpoint returns the mountpoint without symbolic links.
+func checkMountpoint(dir string) (string, error) {
+	if at, err := control.Locate(dir); err == nil {
+		switch {
+		case !at.IsMountpoint():
+		case at.Mount.Alive():
+			return "", fmt.Errorf("%s is %w; `pfcfs umount` unmounts it", dir, ErrMounted)
+		default:
+			return at.Mount.Dir, nil // dead, and cleared by mounting
+		}
+	}
+	info, err := os.Stat(dir)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return "", fmt.Errorf("the mountpoint %s does not exist; create it with mkdir", dir)
+	case errors.Is(err, syscall.ENOTCONN):
+		return "", fmt.Errorf("the mountpoint %s is in a dead mount; unmount that first", dir)
+	case err != nil:
+		return "", fmt.Errorf("check the mountpoint: %w", err)
+	case !info.IsDir():
+		return "", fmt.Errorf("the mountpoint %s is not a directory", dir)
+	}
+	return filepath.EvalSymlinks(dir)
+}
+
+// checkOutside refuses a layout in which the daemon would use its own mount.
+func checkOutside(mountpoint string, c config.Config) error {
+	errs := []error{
+		outside(mountpoint, "snapshot file", c.Monitor.SnapshotFile),
+		outside(mountpoint, "close log", c.Monitor.CloseLog),
+	}
+	for _, tier := range c.Tiers {
+		errs = append(errs, outside(mountpoint, "cache directory", tier.Dir))
+	}
+	for _, source := range c.Origin.Sources {
+		for _, url := range source.URLs {
+			if !config.IsLocal(url) {
+				continue
+			}
+			err := outside(mountpoint, "origin", url)
+			if err == nil && within(realPath(url), mountpoint) {
+				err = fmt.Errorf("the mountpoint %s is inside the origin %s, so the mount would contain itself; choose another", mountpoint, url)
+			}
+			errs = append(errs, err)
+		}
+	}
+	return errors.Join(errs...)
+}
+
+func outside(mountpoint, what, name string) error {
+	if name != "" && within(mountpoint, realPath(name)) {
+		return fmt.Errorf("the %s %s is under the mountpoint %s, which would hide it; move one of them", what, name, mountpoint)
+	}
+	return nil
+}
+
+func within(dir, name string) bool {
+	return name == dir || strings.HasPrefix(name, strings.TrimSuffix(dir, "/")+"/")
+}
+
+// realPath resolves the symbolic links in as much of an absolute path as exists.
+func realPath(name string) string {
+	if resolved, err := filepath.EvalSymlinks(name); err == nil {
+		return resolved
+	}
+	if name == "/" {
+		return name
+	}
+	return filepath.Join(realPath(filepath.Dir(name)), filepath.Base(name))
+}
+
+// probe asks each origin for its root. With nothing cached, a mount whose
+// origins all fail would be of no use, and is refused; so is one with a URL
+// that the server says is wrong. With something cached the mount goes ahead at
+// once, and the answer is only logged.
+func (d *Daemon) probe(ctx context.Context) error {
+	sources := d.initial.Origin.Sources
+	errs := make([]error, len(sources))
+	var cold errgroup.Group
+	for i, source := range sources {
+		if !d.cache.Holds(source.Path) {
+			cold.Go(func() error {
+				errs[i] = d.reach(ctx, source)
+				return errs[i]
+			})
+			continue
+		}
+		background, cancel := context.WithCancel(context.Background())
+		d.atRelease(cancel)
+		go func() {
+			if err := d.reach(background, source); err != nil && background.Err() == nil {
+				d.log.Warn().Err(err).Msg("serving what is cached")
+			}
+		}()
+	}
+	if cold.Wait() == nil {
+		return nil
+	}
+	if ctx.Err() != nil {
+		return errors.New("interrupted while waiting for the origin")
+	}
+	usable := false
+	for _, err := range errs {
+		if errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		usable = usable || err == nil
+	}
+	if !usable {
+		return errors.Join(errs...)
+	}
+	d.log.Warn().Err(errors.Join(errs...)).Msg("mounting although an origin does not answer")
+	return nil
+}
+
+func (d *Daemon) reach(ctx context.Context, source dial.Source) error {
+	// Each mirror may use up a time-out before the next is asked.
+	patience := probePatience + time.Duration(len(source.URLs)-1)*d.initial.Origin.Timeout
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	name := dial.Redact(source.URLs[0])
+	info, err := d.origin.Stat(ctx, source.Path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return fmt.Errorf("the origin %s does not exist; check its path: %w", name, err)
+	case errors.Is(err, fs.ErrPermission):
+		return fmt.Errorf("the origin %s refuses access; check the credentials: %w", name, err)
+	case err != nil && ctx.Err() != nil:
+		return fmt.Errorf("cannot reach the origin %s in %s: %w", name, patience, err)
+	case err != nil:
+		return fmt.Errorf("cannot reach the origin %s: %w", name, err)
+	case !info.Mode.IsDir():
+		return fmt.Errorf("the origin %s is a file; give the directory that holds it", name)
+	}
+	return nil
+}

@@ -1,0 +1,199 @@
+// Package daemon joins an origin, a cache, a purger, a monitor, a FUSE server
+// and a control socket into one mount.
+//
+// Each part registers how it is released as it starts, and a failed start or a
+// shutdown releases them in reverse. The mount is therefore the last to appear
+// and the first to go, and the control socket closes only when the cache
+// directories are free for the next daemon.
+//
+// The daemon never touches its own mount: a thread that waits for the file
+// system that it serves can stall the Go runtime for good.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"pfcfs/cache"
+	"pfcfs/cache/origin"
+	"pfcfs/cache/origin/dial"
+	"pfcfs/cmd/pfcfs/internal/config"
+	"pfcfs/cmd/pfcfs/internal/control"
+	"pfcfs/fs"
+	"pfcfs/monitor"
+	"pfcfs/purge"
+)
+
+// Options describes the mount to make.
+type Options struct {
+	Mountpoint string // absolute
+	Flags      config.Flags
+	Version    string
+	Log        *os.File
+}
+
+// Daemon is a live mount.
+type Daemon struct {
+	options Options
+	log     zerolog.Logger
+	started time.Time
+	// symlinks says that an origin may have symbolic links, as only local ones do.
+	symlinks bool
+
+	reloading sync.Mutex
+	initial   config.Config // as at the start; never changes
+	current   config.Config // with what reloads took up; guarded by reloading
+
+	control *control.Server
+	origin  origin.Origin
+	monitor *monitor.Monitor
+	cache   *cache.Cache
+	purger  *purge.Purger
+	server  *fs.Server
+
+	releases []func() error
+}
+
+// Start mounts. When it returns the mount is usable, or nothing is left behind.
+func Start(ctx context.Context, options Options) (*Daemon, error) {
+	c, err := config.Load(options.Flags)
+	if err != nil {
+		return nil, err
+	}
+	if err := c.CheckOrigins(); err != nil {
+		return nil, err
+	}
+	if options.Mountpoint, err = checkMountpoint(options.Mountpoint); err != nil {
+		return nil, err
+	}
+	zerolog.SetGlobalLevel(c.LogLevel)
+	d := &Daemon{options: options, log: newLogger(options.Log), started: time.Now(), initial: c, current: c}
+	for _, source := range c.Origin.Sources {
+		d.symlinks = d.symlinks || slices.ContainsFunc(source.URLs, config.IsLocal)
+	}
+	if err := d.start(ctx, c); err != nil {
+		return nil, errors.Join(err, d.release())
+	}
+	return d, nil
+}
+
+func (d *Daemon) start(ctx context.Context, c config.Config) (err error) {
+	if err := checkOutside(d.options.Mountpoint, c); err != nil {
+		return err
+	}
+	if err := fs.Check().Mount; err != nil {
+		return err
+	}
+
+	if d.control, err = control.Listen(c.AllowOther); err != nil {
+		return err
+	}
+	d.atRelease(d.control.Close)
+
+	c.Origin.Log = d.log
+	if d.origin, err = dial.Open(c.Origin); err != nil {
+		return err
+	}
+	d.releases = append(d.releases, d.origin.Close)
+
+	c.Monitor.Log = d.log
+	if d.monitor, err = monitor.New(c.Monitor); err != nil {
+		return err
+	}
+	d.atRelease(d.monitor.Stop)
+
+	c.Cache.Origin, c.Cache.Monitor, c.Cache.Log = d.origin, d.monitor, d.log
+	if d.cache, err = openCache(d.options.Mountpoint, c); err != nil {
+		return err
+	}
+	d.releases = append(d.releases, d.cache.Close)
+
+	if err := d.probe(ctx); err != nil {
+		return err
+	}
+	if err := d.startPurger(c.PurgeOptions()); err != nil {
+		return err
+	}
+
+	d.server, err = fs.Mount(d.options.Mountpoint, fs.Options{
+		Cache: d.cache, Monitor: d.monitor, Source: d.control.Name(),
+		AllowOther: c.AllowOther, NoPassthrough: !c.Passthrough, Log: d.log,
+	})
+	if err != nil {
+		return err
+	}
+	d.releases = append(d.releases, d.server.Unmount)
+
+	d.handleCalls()
+	go d.control.Serve()
+	d.atRelease(d.control.Drain)
+
+	d.logMounted()
+	return nil
+}
+
+func (d *Daemon) startPurger(options purge.Options) (err error) {
+	options.Monitor, options.Log = d.monitor, d.log
+	if d.purger, err = purge.New(d.cache, options); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { d.purger.Run(ctx) })
+	d.atRelease(func() {
+		cancel()
+		running.Wait()
+	})
+	return nil
+}
+
+func (d *Daemon) logMounted() {
+	var origins, dirs []string
+	for _, source := range d.initial.Origin.Sources {
+		for _, url := range source.URLs {
+			origins = append(origins, dial.Redact(url))
+		}
+	}
+	for _, disk := range d.cache.Disks() {
+		dirs = append(dirs, disk.Dir)
+	}
+	d.log.Info().Str("mountpoint", d.options.Mountpoint).Strs("origins", origins).Strs("cache", dirs).
+		Bool("passthrough", d.server.Status().Passthrough).Msg("mounted")
+}
+
+// Wait serves until ctx ends, a client stops the mount or it is unmounted from
+// outside, and then releases everything.
+func (d *Daemon) Wait(ctx context.Context) error {
+	select {
+	case <-ctx.Done():
+	case <-d.control.Stopping():
+	case <-d.server.Done():
+	}
+	if err := d.release(); err != nil {
+		return fmt.Errorf("shut down: %w", err)
+	}
+	d.log.Info().Str("mountpoint", d.options.Mountpoint).Msg("unmounted")
+	return nil
+}
+
+func (d *Daemon) atRelease(release func()) {
+	d.releases = append(d.releases, func() error {
+		release()
+		return nil
+	})
+}
+
+func (d *Daemon) release() error {
+	var errs []error
+	for _, release := range slices.Backward(d.releases) {
+		errs = append(errs, release())
+	}
+	return errors.Join(errs...)
+}

@@ -1,0 +1,185 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"path"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"pfcfs/cmd/pfcfs/internal/control"
+	"pfcfs/monitor"
+	"pfcfs/purge/units"
+)
+
+const progressInterval = 100 * time.Millisecond
+
+// warming is one warm command. It first finds every file and its size, so that
+// it can say whether they fit before it fetches any.
+type warming struct {
+	*Daemon
+	order control.WarmOrder
+
+	files, bytes, totalFiles, totalBytes atomic.Int64
+
+	mu     sync.Mutex
+	seen   map[string]bool
+	sizes  map[string]int64 // of the files to fetch
+	failed []control.Problem
+}
+
+func (d *Daemon) warm(ctx context.Context, order control.WarmOrder, progress func(control.Progress)) (control.Outcome, error) {
+	if order.Tier != "" && !slices.ContainsFunc(d.cache.Disks(), func(disk monitor.Disk) bool { return disk.Tier == order.Tier }) {
+		return control.Outcome{}, fmt.Errorf("this mount has no %s tier", order.Tier)
+	}
+	order.Parallel = max(order.Parallel, 1)
+	w := &warming{Daemon: d, order: order, seen: map[string]bool{}, sizes: map[string]int64{}}
+	defer w.report(progress)()
+
+	var outcome control.Outcome
+	var roots []string
+	if err := d.resolver().each(ctx, order.Paths, &outcome, func(name string) error {
+		roots = append(roots, name)
+		return nil
+	}); err != nil {
+		return outcome, err
+	}
+	w.find(ctx, roots)
+	if err := cmp.Or(ctx.Err(), w.checkRoom()); err != nil {
+		return outcome, err
+	}
+	w.fetch(ctx)
+	d.settle(ctx)
+
+	slices.SortFunc(w.failed, func(a, b control.Problem) int { return cmp.Compare(a.Path, b.Path) })
+	outcome.Add(control.Outcome{Files: w.files.Load(), Bytes: w.bytes.Load(), Failed: w.failed})
+	return outcome, ctx.Err()
+}
+
+// report sends progress until the function that it returns is called.
+func (w *warming) report(progress func(control.Progress)) (stop func()) {
+	done := make(chan struct{})
+	var running sync.WaitGroup
+	running.Go(func() {
+		ticker := time.NewTicker(progressInterval)
+		defer ticker.Stop()
+		for last := false; !last; {
+			select {
+			case <-ticker.C:
+			case <-done:
+				last = true
+			}
+			progress(control.Progress{
+				Files: w.files.Load(), TotalFiles: w.totalFiles.Load(),
+				Bytes: w.bytes.Load(), TotalBytes: w.totalBytes.Load(),
+			})
+		}
+	})
+	return func() {
+		close(done)
+		running.Wait()
+	}
+}
+
+// inParallel calls do for each name and notes those that fail.
+func (w *warming) inParallel(ctx context.Context, names []string, do func(name string) error) {
+	var group errgroup.Group
+	group.SetLimit(w.order.Parallel)
+	for _, name := range names {
+		if ctx.Err() != nil {
+			break
+		}
+		group.Go(func() error {
+			if err := do(name); err != nil {
+				w.mu.Lock()
+				defer w.mu.Unlock()
+				w.failed = append(w.failed, control.Problem{Path: name, Reason: reason(err)})
+			}
+			return nil
+		})
+	}
+	_ = group.Wait() // failures were noted
+}
+
+// find walks the trees a level at a time. Like find(1), it does not follow the
+// symbolic links that it meets.
+func (w *warming) find(ctx context.Context, level []string) {
+	for len(level) > 0 {
+		level = slices.DeleteFunc(level, func(name string) bool {
+			again := w.seen[name]
+			w.seen[name] = true
+			return again
+		})
+		var next []string
+		w.inParallel(ctx, level, func(name string) error {
+			children, err := w.visit(ctx, name)
+			w.mu.Lock()
+			defer w.mu.Unlock()
+			next = append(next, children...)
+			return err
+		})
+		level = next
+	}
+}
+
+func (w *warming) visit(ctx context.Context, name string) (children []string, err error) {
+	info, _, err := w.cache.Stat(ctx, name)
+	switch {
+	case err != nil:
+		return nil, err
+	case info.Mode.IsRegular():
+		w.totalFiles.Add(1)
+		w.totalBytes.Add(info.Size)
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		w.sizes[name] = info.Size
+	case info.Mode.IsDir():
+		listing, _, err := w.cache.List(ctx, name)
+		if err != nil {
+			return nil, err
+		}
+		for i := range listing.Len() {
+			children = append(children, path.Join(name, listing.At(i).Name))
+		}
+	}
+	return children, nil
+}
+
+func (w *warming) checkRoom() error {
+	need, room := w.totalBytes.Load(), w.cache.Room(w.order.Tier)
+	if w.order.Force || need <= room {
+		return nil
+	}
+	// Room leaves out pinned data, some of which may be the very files asked for.
+	for i, disk := range w.cache.Disks() {
+		if w.order.Tier != "" && disk.Tier != w.order.Tier {
+			continue
+		}
+		for name := range w.sizes {
+			if file, cached := w.cache.File(i, name); cached && file.Pinned {
+				room += file.Bytes
+			}
+		}
+	}
+	if need <= room {
+		return nil
+	}
+	return fmt.Errorf("%s cannot fit: the %s has room for %s; nothing was fetched (--force fetches it anyway)",
+		units.FormatSize(need), cmp.Or(w.order.Tier, "cache"), units.FormatSize(room))
+}
+
+func (w *warming) fetch(ctx context.Context) {
+	w.inParallel(ctx, slices.Sorted(maps.Keys(w.sizes)), func(name string) error {
+		err := w.cache.Warm(ctx, name, w.order.Tier, func(bytes int64) { w.bytes.Add(bytes) })
+		if err == nil {
+			w.files.Add(1)
+		}
+		return err
+	})
+}

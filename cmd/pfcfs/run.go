@@ -1,0 +1,121 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"pfcfs/cmd/pfcfs/internal/control"
+	"pfcfs/cmd/pfcfs/internal/display"
+	"pfcfs/cmd/pfcfs/internal/job"
+	"pfcfs/purge/units"
+)
+
+// The statuses that a shell gives for a command that it cannot start.
+const (
+	exitCannotRun = 126
+	exitNotFound  = 127
+)
+
+func runCommand() *cobra.Command {
+	var request mountRequest
+	var private, quiet bool
+	cmd := &cobra.Command{
+		Use:   "run [flags] [ORIGIN] MOUNTPOINT -- COMMAND...",
+		Short: "Mount for the life of one command",
+		Long: `Mount, run a command, print a summary to standard error, and unmount.
+
+Signals are passed to the command, and its exit status becomes that of pfcfs.
+Where fusermount is missing, the mount is made in a private namespace.`,
+		Example: `  pfcfs run https://data.example.org/store ~/store -- sha256sum ~/store/run1.root
+  pfcfs run --private --ssd $TMPDIR/cache,size=50G root://xrootd.example.org//store in -- ./analyse in`,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			dash := cmd.ArgsLenAtDash()
+			if dash < 0 || dash == len(args) {
+				return usagef("give the command to run after --")
+			}
+			if err := request.complete(cmd, args[:dash]); err != nil {
+				return err
+			}
+			return whereMountable(private, func() error { return runJob(request, args[dash:], quiet) })
+		},
+	}
+	request.addFlags(cmd)
+	cmd.Flags().BoolVar(&private, "private", false, "show the mount to this command alone, so that jobs can share a mountpoint")
+	cmd.Flags().BoolVarP(&quiet, "quiet", "q", false, "print no summary")
+	return cmd
+}
+
+func runJob(request mountRequest, command []string, quiet bool) error {
+	log, err := request.logOrStderr()
+	if err != nil {
+		return err
+	}
+	relay := job.CatchSignals()
+	ctx, stop := untilSignalled()
+	child, err := startDaemon(ctx, request, attached, log)
+	stop()
+	if err != nil {
+		return err
+	}
+
+	status, err := relay.Run(exec.Command(command[0], command[1:]...))
+	if err != nil {
+		complain(os.Stderr, err)
+		status = exitCannotRun
+		if errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
+			status = exitNotFound
+		}
+	} else if !quiet {
+		summarise(request.mountpoint)
+	}
+	if err := child.stop(); err != nil {
+		complain(os.Stderr, fmt.Errorf("the daemon failed: %w", err))
+		// A daemon that was killed could not unmount.
+		if at, err := control.Locate(request.mountpoint); err == nil && !at.Mount.Alive() {
+			if err := unmount(context.Background(), request.mountpoint, true); err != nil {
+				complain(os.Stderr, err)
+			}
+		}
+		status = cmp.Or(status, exitFailure)
+	}
+	return exitStatus(status)
+}
+
+func summarise(mountpoint string) {
+	at, err := control.Locate(mountpoint)
+	if err != nil {
+		return // the job unmounted it
+	}
+	if status, err := control.GetStatus.Do(context.Background(), at.Mount, control.None{}); err == nil {
+		fmt.Fprintln(os.Stderr, "pfcfs:", summary(status))
+	}
+}
+
+// summary says what a job read. Reads that the kernel served never reach the
+// daemon, so they appear as opens and not as bytes.
+func summary(s control.Status) string {
+	var parts []string
+	read, byKernel := display.Total(s.Traffic), s.FUSE.PassthroughOpens+s.FUSE.PageCacheOpens
+	if read > 0 {
+		parts = append(parts, fmt.Sprintf("read %s, hit rate %s", units.FormatSize(read), display.HitRate(s.Traffic)))
+	}
+	if byKernel > 0 {
+		parts = append(parts, display.Count(byKernel, "open")+" of fully cached files (all hits; the kernel counts no bytes read)")
+	}
+	if len(parts) == 0 {
+		parts = append(parts, "read nothing")
+	}
+	var fetched int64
+	for _, origin := range s.Origins {
+		fetched += origin.BytesFetched
+	}
+	return fmt.Sprintf("%s; fetched %s from the origin", strings.Join(parts, "; "), units.FormatSize(fetched))
+}

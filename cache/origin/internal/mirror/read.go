@@ -35,6 +35,7 @@ func (o *Origin) Checksum(ctx context.Context, path string, version origin.Versi
 // withCopy calls use for each mirror that holds version, until it succeeds.
 func (o *Origin) withCopy(ctx context.Context, path string, version origin.Version, use func(*member, *file, origin.Version) error) error {
 	var failure, differing error
+	var lost, holderFailed bool
 	for _, m := range o.inOrder() {
 		f, native, err := o.findCopy(ctx, m, path, version)
 		if err == nil {
@@ -48,12 +49,16 @@ func (o *Origin) withCopy(ctx context.Context, path string, version origin.Versi
 		o.note(m, err)
 		if errors.Is(err, errDiffers) || errors.Is(err, fs.ErrNotExist) || errors.Is(err, origin.ErrChanged) {
 			differing = fmt.Errorf("mirror %s: %w", m.Traits(path).Label, err)
-		} else if failure == nil || errors.Is(err, origin.ErrUnavailable) {
+			lost = lost || o.holds(m, path)
+			continue
+		}
+		holderFailed = holderFailed || o.holds(m, path)
+		if failure == nil || errors.Is(err, origin.ErrUnavailable) {
 			failure = err
 		}
 	}
 	switch {
-	case failure == nil:
+	case failure == nil, lost && !holderFailed:
 		return fmt.Errorf("%w: %w", origin.ErrChanged, differing)
 	case differing != nil:
 		// The mirror that is out of reach may well hold the version still.

@@ -26,8 +26,8 @@
 //
 // # Lock order
 //
-// volume.flushing, file.writeMu or file.loadMu, placing.mu or Handle.mu,
-// table.mu, file.mu, and then the leaves: catalog, ledger, pool, idle blocks,
+// volume.flushing, file.writeMu or file.loadMu, placing.mu, planner.mu or
+// siblings.mu, table.mu, file.mu, and then the leaves: catalog, ledger, pool, idle blocks,
 // volume.mu. Neither table.mu nor file.mu is held during I/O or while waiting
 // for memory.
 package cache
@@ -78,17 +78,18 @@ type Cache struct {
 	stop  context.CancelFunc
 	tasks activity
 
-	names   *names.Names
-	catalog *catalog.Catalog
-	slots   []*slot
-	table   table
-	pool    *memory.Pool
-	idle    idleBlocks
-	links   links
-	pins    pins
-	history history
-	placing *placing // nil unless there are both tiers
-	rules   atomic.Pointer[Rules]
+	names    *names.Names
+	catalog  *catalog.Catalog
+	slots    []*slot
+	table    table
+	pool     *memory.Pool
+	idle     idleBlocks
+	links    links
+	siblings siblings
+	pins     pins
+	history  history
+	placing  *placing // nil unless there are both tiers
+	rules    atomic.Pointer[Rules]
 
 	seals, checksums, delivered, expected *workQueue
 
@@ -134,6 +135,7 @@ func Open(options Options) (*Cache, error) {
 	c.tasks.run(c.scrub)
 	c.every(flushPeriod, c.saveHistory)
 	c.every(trimPeriod, c.pool.Trim)
+	c.every(trimPeriod, c.unfollowIdle)
 	if c.placing != nil {
 		c.every(time.Second, c.placeIfDue)
 		c.every(time.Second, c.placing.saveIfDue)

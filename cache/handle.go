@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"sync"
 	"time"
 
 	"pfcfs/cache/origin"
@@ -16,10 +15,8 @@ import (
 // Handle is an open file. It reads one version for as long as it lives, and
 // keeps the file from being purged. It is safe for concurrent use.
 type Handle struct {
-	file *file
-
-	mu     sync.Mutex
-	reader *prefetch.Reader // nil until something has to be fetched
+	file    *file
+	planner planner
 }
 
 // OpenFile opens a version of a file. It fails with origin.ErrChanged if that
@@ -115,21 +112,11 @@ func (h *Handle) Start(kernelServed bool) {
 	}
 	f.touch()
 	f.mu.Unlock()
-	if !h.Complete() {
-		h.plan(func(r *prefetch.Reader, link prefetch.Link) []prefetch.Request { return r.Open(link) })
+	complete := h.Complete()
+	if !complete {
+		h.planOpen()
 	}
-}
-
-// plan asks the handle's state machine what to prefetch, and queues that.
-func (h *Handle) plan(ask func(*prefetch.Reader, prefetch.Link) []prefetch.Request) {
-	f := h.file
-	_, link := f.cache.linkTo(f.path)
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.reader == nil {
-		h.reader = f.cache.newReader(f)
-	}
-	f.prefetch(ask(h.reader, link))
+	f.openSiblings(complete, landing)
 }
 
 // Read fills p from offset off, short only at the end of the file, and says
@@ -144,12 +131,9 @@ func (h *Handle) Read(ctx context.Context, p []byte, off int64) (int, monitor.Tr
 		f.mu.Lock()
 		whole := max(f.replicas[ssd].count(), f.replicas[hdd].count()) == f.blockCount()
 		f.mu.Unlock()
-		if whole && !waited {
-			return
+		if waited || !whole {
+			h.planRead(prefetch.Range{Offset: off, Length: int64(len(p))}, waited)
 		}
-		h.plan(func(r *prefetch.Reader, link prefetch.Link) []prefetch.Request {
-			return r.Read(prefetch.Range{Offset: off, Length: int64(len(p))}, waited, link, time.Now())
-		})
 	})
 	if err != nil {
 		return 0, traffic, err
@@ -163,6 +147,7 @@ func (h *Handle) Close() {
 	defer f.release()
 	f.mu.Lock()
 	var record monitor.CloseRecord
+	depth := f.visit.depth()
 	if f.visit.handles--; f.visit.handles == 0 {
 		c.counters.openFiles.Add(-1)
 		if record = f.endVisit(); record.Opens > 0 {
@@ -174,6 +159,7 @@ func (h *Handle) Close() {
 	if record.Opens == 0 {
 		return
 	}
+	f.closeSiblings(depth)
 	c.monitor.Record(record)
 	c.history.add(record)
 	if c.placing != nil {

@@ -24,7 +24,11 @@ type Listing interface {
 // there is no such path, may be trusted. While the origin is down it answers
 // from what it knew.
 func (c *Cache) Stat(ctx context.Context, path string) (origin.Info, time.Duration, error) {
+	began := time.Now()
 	info, fresh, err := c.names.Stat(ctx, path)
+	if err == nil {
+		c.statSiblings(path, time.Since(began))
+	}
 	if errors.Is(err, fs.ErrNotExist) {
 		if kept, ok := c.survivor(ctx, path); ok {
 			return kept, fresh, nil

@@ -3,6 +3,7 @@ package cache
 import (
 	"context"
 	"slices"
+	"sync"
 
 	"pfcfs/cache/internal/memory"
 	"pfcfs/cache/prefetch"
@@ -11,25 +12,79 @@ import (
 const (
 	maxWindow = 128 << 20
 	// maxQueuedAhead bounds a file's queue when its origin cannot keep up.
-	maxQueuedAhead = 4096
+	maxQueuedAhead = 1024
 )
 
 // readAhead is a file's queue of prefetch requests. A request claims its
 // blocks only when it starts, so a reader never waits behind the queue.
 type readAhead struct {
 	queue   []*aheadRequest
+	backlog []prefetch.Request // of a whole file, for when the queue has room
 	pumping bool
+	// joint follows the reads of all handles together. The kernel shares its
+	// pages between them, so of programs that read side by side, each handle
+	// sees only those reads that it happened to make first.
+	joint *planner
 }
 
 // aheadRequest lists the blocks of one round trip, ascending.
 type aheadRequest struct{ blocks []int64 }
 
-func (a *readAhead) stop() { a.queue = nil }
+func (a *readAhead) stop() { a.queue, a.backlog, a.joint = nil, nil, nil }
 
-func (c *Cache) newReader(f *file) *prefetch.Reader {
-	return prefetch.NewReader(prefetch.Config{
-		Mode: c.options.Prefetch, Size: f.size, BlockSize: f.blockSize, MaxWindow: min(maxWindow, c.options.Memory/4),
-	})
+// planner asks a prefetch.Reader, which it makes once something has to be
+// fetched, and queues what that wants.
+type planner struct {
+	mu     sync.Mutex
+	reader *prefetch.Reader
+	mode   prefetch.Mode
+}
+
+func (p *planner) plan(f *file, ask func(*prefetch.Reader, prefetch.Link) []prefetch.Request) {
+	c := f.cache
+	_, link := c.linkTo(f.path)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.reader == nil {
+		p.mode = c.options.Prefetch
+		if capacity, _ := c.Space(); p.mode == prefetch.Whole && (f.size > capacity || matches(c.rules.Load().NoCache, f.path)) {
+			p.mode = prefetch.Auto // there is nowhere to put the whole file
+		}
+		p.reader = prefetch.NewReader(prefetch.Config{
+			Mode: p.mode, Size: f.size, BlockSize: f.blockSize, MaxWindow: min(maxWindow, c.options.Memory/4),
+		})
+	}
+	requests := ask(p.reader, link)
+	if len(requests) == 0 {
+		return
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if rest := f.queueAhead(requests); p.mode == prefetch.Whole {
+		f.ahead.backlog = rest
+	}
+	if len(f.ahead.queue) > 0 && !f.ahead.pumping {
+		f.ahead.pumping = true
+		f.refs++
+		c.tasks.run(f.pump)
+	}
+}
+
+func (h *Handle) planOpen() { h.planner.plan(h.file, (*prefetch.Reader).Open) }
+
+func (h *Handle) planRead(read prefetch.Range, waited bool) {
+	f := h.file
+	ask := func(r *prefetch.Reader, link prefetch.Link) []prefetch.Request { return r.Read(read, waited, link) }
+	h.planner.plan(f, ask)
+	f.mu.Lock()
+	if f.visit.handles > 1 && f.ahead.joint == nil {
+		f.ahead.joint = new(planner)
+	}
+	joint := f.ahead.joint
+	f.mu.Unlock()
+	if joint != nil {
+		joint.plan(f, ask)
+	}
 }
 
 // largestRequest returns the most blocks that one request may hold in memory.
@@ -37,33 +92,26 @@ func (f *file) largestRequest() int {
 	return int(max(min(f.cache.options.Memory/8, 16<<20)/f.blockSize, 1))
 }
 
-// prefetch queues requests for a file that has users.
-func (f *file) prefetch(requests []prefetch.Request) {
-	if len(requests) == 0 {
-		return
-	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	for _, request := range requests {
+// queueAhead queues what requests lack, and returns those that found the queue
+// full. The file is locked.
+func (f *file) queueAhead(requests []prefetch.Request) (rest []prefetch.Request) {
+	for i, request := range requests {
+		if len(f.ahead.queue) >= maxQueuedAhead {
+			return requests[i:]
+		}
 		var blocks []int64
 		for _, r := range request {
-			for index := r.Offset / f.blockSize; index*f.blockSize < min(r.Offset+r.Length, f.size); index++ {
-				if f.lacks(index, tierSet{}) && (len(blocks) == 0 || index > blocks[len(blocks)-1]) {
+			for index := r.Offset / f.blockSize; index*f.blockSize < r.Offset+r.Length; index++ {
+				if f.lacks(index, tierSet{}) {
 					blocks = append(blocks, index)
 				}
 			}
 		}
 		for part := range slices.Chunk(blocks, f.largestRequest()) {
-			if len(f.ahead.queue) < maxQueuedAhead {
-				f.ahead.queue = append(f.ahead.queue, &aheadRequest{part})
-			}
+			f.ahead.queue = append(f.ahead.queue, &aheadRequest{part})
 		}
 	}
-	if len(f.ahead.queue) > 0 && !f.ahead.pumping {
-		f.ahead.pumping = true
-		f.refs++
-		f.cache.tasks.run(f.pump)
-	}
+	return nil
 }
 
 // pump starts the queued requests in order, as turns and memory allow.
@@ -73,8 +121,9 @@ func (f *file) pump() {
 	via, _ := c.linkTo(f.path)
 	for {
 		f.mu.Lock()
+		f.ahead.backlog = f.queueAhead(f.ahead.backlog)
 		if len(f.ahead.queue) == 0 || f.users == 0 || c.ctx.Err() != nil {
-			f.ahead = readAhead{}
+			f.ahead.queue, f.ahead.backlog, f.ahead.pumping = nil, nil, false
 			f.mu.Unlock()
 			return
 		}

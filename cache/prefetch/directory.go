@@ -82,6 +82,12 @@ func (d *Directory) Opened(position, count int, budget int64, size func(position
 	return siblings
 }
 
+// Expects reports whether an open of that position would still be one of the
+// present streak, among the files that were handed out.
+func (d *Directory) Expects(position int) bool {
+	return position < d.ahead && position > d.last-min(d.streak, maxFilesAhead)
+}
+
 // worth returns how much to fetch of a file of that size.
 func (d *Directory) worth(size int64) int64 {
 	length := min(max(d.depth, kernelWindow), maxRequest)

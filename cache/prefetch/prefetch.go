@@ -119,7 +119,7 @@ func (r *Reader) Open(link Link) []Request {
 
 // Read takes note of a read and returns what to fetch because of it. Waited
 // says that some of its bytes had not arrived yet.
-func (r *Reader) Read(read Range, waited bool, link Link, _ time.Time) []Request {
+func (r *Reader) Read(read Range, waited bool, link Link) []Request {
 	c := r.config
 	read.Length = min(read.Length, c.Size-read.Offset)
 	if c.Mode == Off || c.Mode == Whole || read.Offset < 0 || read.Length <= 0 {
@@ -137,7 +137,9 @@ func (r *Reader) Read(read Range, waited bool, link Link, _ time.Time) []Request
 // window is the most that is worth having on its way over link: enough to
 // keep many connections busy for a round trip each.
 func (c Config) window(link Link) int64 {
-	const connections, least = 32, 8 * mib
+	// Twice the 32 connections that the cache uses: the bandwidth is measured
+	// on requests that this window sized, so it needs room to show more.
+	const connections, least = 64, 8 * mib
 	perConnection := link.Latency.Seconds() * link.Bandwidth
 	if perConnection <= 0 {
 		return c.MaxWindow

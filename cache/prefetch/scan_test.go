@@ -78,7 +78,7 @@ func (s *scan) kernelReads(from, to int64) {
 			if at < to {
 				r := Range{at, min(kernelWindow, to-at)}
 				_, arrival := s.fetch(r)
-				s.queue(s.reader.Read(r, arrival > s.trips, farLink, time.Time{}))
+				s.queue(s.reader.Read(r, arrival > s.trips, farLink))
 				done = max(done, arrival)
 			}
 		}
@@ -237,6 +237,6 @@ func TestPatternIsFoundAfterRandomReads(t *testing.T) {
 func BenchmarkRandomRead(b *testing.B) {
 	reader, random := NewReader(Config{Size: 1 << 40}), rand.New(rand.NewPCG(1, 1))
 	for b.Loop() {
-		reader.Read(Range{random.Int64N(1 << 40), 4096}, true, farLink, time.Time{})
+		reader.Read(Range{random.Int64N(1 << 40), 4096}, true, farLink)
 	}
 }

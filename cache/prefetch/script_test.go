@@ -76,7 +76,7 @@ func TestScripts(t *testing.T) {
 					if _, err := fmt.Sscanf(event, "%s %d+%d", &verb, &offset, &length); err != nil {
 						t.Fatal(err)
 					}
-					requests = reader.Read(Range{offset * kib, length * kib}, verb == "miss", c.link, time.Time{})
+					requests = reader.Read(Range{offset * kib, length * kib}, verb == "miss", c.link)
 				}
 				if got := format(requests); got != want {
 					t.Errorf("%s =>%s, want%s", event, got, want)
@@ -124,7 +124,7 @@ func TestRequestsAreWellFormed(t *testing.T) {
 			length := rapid.Int64Range(0, mib).Draw(r, "length")
 			for i := range rapid.IntRange(1, 30).Draw(r, "reads") {
 				at = (at + step + 1<<32) % (reader.config.Size + 1)
-				checkRequests(t, reader.config, reader.Read(Range{at, length}, i%3 > 0, link, time.Time{}))
+				checkRequests(t, reader.config, reader.Read(Range{at, length}, i%3 > 0, link))
 			}
 		}
 	})

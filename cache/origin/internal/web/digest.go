@@ -14,6 +14,10 @@ import (
 // Grid storage keeps adler32, so asking for it first spares the server a scan.
 const wantedDigests = "adler32, crc32c;q=0.9, md5;q=0.8, sha-256;q=0.7, sha-512;q=0.6, sha;q=0.5"
 
+// A server that gave no digest for its first digestTrials files, nor since, is
+// asked about one file in digestTrials only.
+const digestTrials = 32
+
 var digests = map[string]struct {
 	algorithm string
 	size      int
@@ -25,6 +29,11 @@ var digests = map[string]struct {
 // Checksum implements [origin.Origin] with Want-Digest (RFC 3230) and
 // Want-Repr-Digest (RFC 9530).
 func (o *Origin) Checksum(ctx context.Context, path string, version origin.Version) (sum origin.Checksum, err error) {
+	if !o.givesDigests.Load() {
+		if n := o.digestsWanted.Add(1); n > digestTrials && n%digestTrials != 0 {
+			return sum, errors.ErrUnsupported
+		}
+	}
 	req := request{method: http.MethodHead, header: http.Header{"Want-Digest": {wantedDigests}, "Want-Repr-Digest": {"sha-256=5, sha-512=3"}}}
 	err = o.ask(ctx, path, req, func(resp *response) error {
 		defer resp.discard()
@@ -39,6 +48,7 @@ func (o *Origin) Checksum(ctx context.Context, path string, version origin.Versi
 		case resp.ContentLength >= 0 && resp.ContentLength != version.Size:
 			return resp.mismatch("a file of another size")
 		}
+		o.givesDigests.Store(true)
 		return o.checkVersion(ctx, path, version, resp)
 	})
 	return sum, o.explain(ctx, path, version, err)

@@ -66,6 +66,8 @@ type Origin struct {
 	hidden         bool         // see hiddenFragment
 	targets        recent.Map[target]
 	spentTargets   atomic.Int32 // remembered targets that were refused, in a row
+	givesDigests   atomic.Bool
+	digestsWanted  atomic.Int64
 	warnedOfRanges sync.Once
 }
 

@@ -3,11 +3,11 @@ package index
 import (
 	"bufio"
 	"context"
-	"errors"
 	"fmt"
 	"net"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -57,7 +57,7 @@ func startChild(dir string) (*child, error) {
 	c.cmd = &exec.Cmd{
 		Path:        "/proc/self/exe",
 		Args:        []string{processName, dir},
-		Env:         []string{"GOMAXPROCS=2", "GOGC=50"},
+		Env:         []string{"GOMAXPROCS=2", "GOGC=50", "GOMEMLIMIT=48MiB", "MALLOC_ARENA_MAX=1"},
 		Dir:         "/",
 		Stderr:      &c.stderr,
 		ExtraFiles:  []*os.File{theirs},
@@ -215,17 +215,15 @@ func (c *child) blameless() bool {
 		return true
 	}
 	// Badger flattens its errors to text, and the runtime gives nothing else.
-	words := string(c.stderr)
-	for _, limit := range []error{
-		syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG, syscall.EROFS, syscall.EIO, syscall.EACCES, syscall.EPERM,
-		syscall.EMFILE, syscall.ENFILE, syscall.ENOMEM, syscall.EAGAIN, syscall.ENODEV,
-		errors.New("out of memory"), errors.New("failed to create new OS thread"), errors.New("failed to reserve"),
-	} {
-		if strings.Contains(words, limit.Error()) {
-			return true
-		}
-	}
-	return false
+	said := func(words string) bool { return strings.Contains(string(c.stderr), words) }
+	return said("out of memory") || said("failed to create new OS thread") || said("failed to reserve") ||
+		slices.ContainsFunc(limits, func(limit syscall.Errno) bool { return said(limit.Error()) })
+}
+
+// limits are the errors that come from the machine, not from the contents.
+var limits = []syscall.Errno{
+	syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG, syscall.EROFS, syscall.EIO, syscall.EACCES, syscall.EPERM,
+	syscall.EMFILE, syscall.ENFILE, syscall.ENOMEM, syscall.EAGAIN, syscall.ENODEV,
 }
 
 // firstWords keeps the start of what is written to it. A crash begins with

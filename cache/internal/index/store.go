@@ -1,9 +1,7 @@
 package index
 
 import (
-	"encoding/binary"
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
 	"sync"
@@ -18,12 +16,6 @@ const memtableSize = 4 << 20
 // Callers' keys get a prefix, which keeps them apart from Badger's and ours.
 const keyPrefix = 'k'
 
-// commitsKey holds the number of transactions so far. The witness file holds
-// it too, written afterwards. Badger takes a cut manifest or a garbled log for
-// an interrupted write and drops the rest in silence; a witness that is ahead
-// of the records shows that loss.
-var commitsKey = []byte("commits")
-
 // mode is how much the disk allowed when Badger was opened.
 type mode int
 
@@ -37,12 +29,12 @@ const (
 type store struct {
 	dir directory
 
-	mu      sync.RWMutex // held exclusively to open or close db
-	db      *badger.DB
-	mode    mode
-	witness *os.File
-	commits uint64
+	mu     sync.RWMutex // held exclusively to open or close db
+	db     *badger.DB
+	mode   mode
+	ledger ledger
 
+	versions versions
 	checked  checkedTables
 	resident residentTables
 }
@@ -74,7 +66,7 @@ func (s *store) open() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.db != nil {
-		if err := errors.Join(s.db.Close(), s.witness.Close()); err != nil {
+		if err := errors.Join(s.db.Close(), s.ledger.witness.Close()); err != nil {
 			exit(exitBlameless, err)
 		}
 	}
@@ -89,30 +81,20 @@ func (s *store) open() {
 			s.mode = modeCramped
 		}
 	}
+	s.ledger = ledger{}
 	var err error
-	if s.db, err = badger.Open(s.options()); err != nil {
+	if s.db, err = badger.OpenManaged(s.options()); err != nil {
 		exit(1, err)
 	}
-	if s.witness, err = os.OpenFile(s.dir.join(witnessName), flags, 0o600); err != nil {
+	s.versions.durable.Store(s.db.MaxVersion())
+	s.db.SetDiscardTs(s.db.MaxVersion())
+	if s.ledger.witness, err = os.OpenFile(s.dir.join(witnessName), flags, 0o600); err != nil {
 		exit(exitBlameless, err)
 	}
-	s.checkCommits()
+	if err := s.ledger.audit(s.read); err != nil {
+		exit(exitDamaged, err)
+	}
 	s.dir.keepBallast()
-}
-
-func (s *store) checkCommits() {
-	s.commits = 0
-	if value, _ := s.read(commitsKey); len(value) == 8 {
-		s.commits = binary.BigEndian.Uint64(value)
-	}
-	// The count is followed by its complement: a garbled witness proves nothing.
-	var b [16]byte
-	if _, err := s.witness.ReadAt(b[:], 0); err != nil {
-		return
-	}
-	if seen := binary.BigEndian.Uint64(b[:]); seen == ^binary.BigEndian.Uint64(b[8:]) && seen > s.commits {
-		exit(exitDamaged, fmt.Errorf("only %d of its %d transactions are left", s.commits, seen))
-	}
 }
 
 // close keeps the lock: nothing may use the store afterwards.
@@ -135,8 +117,8 @@ func (s *store) get(key []byte) ([]byte, error) {
 }
 
 func (s *store) read(key []byte) ([]byte, error) {
-	txn := s.db.NewTransaction(false)
-	defer txn.Discard()
+	txn, done := s.versions.view(s.db)
+	defer done()
 	item, err := txn.Get(key)
 	if errors.Is(err, badger.ErrKeyNotFound) {
 		return nil, ErrNotFound
@@ -150,8 +132,8 @@ func (s *store) read(key []byte) ([]byte, error) {
 func (s *store) scan(prefix, from []byte) (page []byte, err error) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	txn := s.db.NewTransaction(false)
-	defer txn.Discard()
+	txn, done := s.versions.view(s.db)
+	defer done()
 	it := txn.NewIterator(badger.IteratorOptions{Prefix: stored(prefix)})
 	defer it.Close()
 	for it.Seek(stored(from)); it.Valid() && len(page) < batchSize; it.Next() {
@@ -188,18 +170,18 @@ func (s *store) apply(batch []byte) error {
 	for op := range decodeOps(batch) {
 		err := stage(txn, op)
 		if errors.Is(err, badger.ErrTxnTooBig) {
-			s.commit(txn)
+			s.versions.commit(s.db, txn)
 			txn = s.begin()
 			err = stage(txn, op)
 		}
 		if err != nil {
-			txn.Discard()
-			return err
+			exit(1, err)
 		}
+		s.ledger.spend(op)
 	}
-	s.commit(txn)
-	witness := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, s.commits), ^s.commits)
-	_, _ = s.witness.WriteAt(witness, 0) // a witness may lag
+	s.versions.commit(s.db, txn)
+	s.ledger.attest()
+	s.resident.trim(s.db)
 	return nil
 }
 
@@ -211,26 +193,18 @@ func stage(txn *badger.Txn, op Op) error {
 }
 
 func (s *store) begin() *badger.Txn {
-	txn := s.db.NewTransaction(true)
-	if err := txn.Set(commitsKey, binary.BigEndian.AppendUint64(nil, s.commits+1)); err != nil {
+	txn := s.db.NewTransactionAt(s.versions.durable.Load(), true)
+	if err := s.ledger.enter(txn); err != nil {
 		exit(1, err)
 	}
 	return txn
 }
 
-// commit exits on failure, after which Badger's state cannot be trusted.
-func (s *store) commit(txn *badger.Txn) {
-	if err := txn.Commit(); err != nil {
-		exit(1, err)
-	}
-	s.commits++
-}
-
 // checkPresent exits if the files were deleted or replaced. Badger would go
 // on writing to them through its open descriptors.
 func (s *store) checkPresent() {
-	named, err := os.Stat(s.witness.Name())
-	held, heldErr := s.witness.Stat()
+	named, err := os.Stat(s.ledger.witness.Name())
+	held, heldErr := s.ledger.witness.Stat()
 	if errors.Is(err, fs.ErrNotExist) || err == nil && heldErr == nil && !os.SameFile(named, held) {
 		exit(exitBlameless, errors.New("its files were deleted"))
 	}

@@ -78,6 +78,8 @@ func (s *supervisor) runChild(ctx context.Context) error {
 	}
 	if _, err := c.call(ctx, verbOpen, nil); err == nil {
 		s.serve(c)
+	} else {
+		c.kill()
 	}
 	select {
 	case <-c.exited:

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
+	"math"
 	"os"
 	"path/filepath"
 	"strings"
@@ -120,7 +121,7 @@ func (r *residentTables) trim(db *badger.DB) {
 	// unmapped meanwhile. An iterator pins the tables that are live when it is
 	// made, which those that are live both before and after must be.
 	before := liveTables(db)
-	txn := db.NewTransaction(false)
+	txn := db.NewTransactionAt(math.MaxUint64, false)
 	defer txn.Discard()
 	it := txn.NewIterator(badger.IteratorOptions{})
 	defer it.Close()

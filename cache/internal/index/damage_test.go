@@ -1,0 +1,140 @@
+package index
+
+import (
+	"bytes"
+	"errors"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+// hurt applies harm to each file that matches pattern.
+func hurt(t *testing.T, dir, pattern string, harm func(path string, size int64) error) {
+	t.Helper()
+	paths, _ := filepath.Glob(filepath.Join(dir, pattern))
+	if len(paths) == 0 {
+		t.Fatalf("no file matches %s", pattern)
+	}
+	for _, path := range paths {
+		info, err := os.Stat(path)
+		must(t, err)
+		must(t, harm(path, info.Size()))
+	}
+}
+
+func scribble(path string, offset, length int64) error {
+	f, err := os.OpenFile(path, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	_, err = f.WriteAt(bytes.Repeat([]byte{0xa5}, int(length)), offset)
+	return errors.Join(err, f.Close())
+}
+
+func overwrite(path string, size int64) error { return scribble(path, 0, size) }
+func nick(path string, size int64) error      { return scribble(path, size/2, 8) }
+func halve(path string, size int64) error     { return os.Truncate(path, size/2) }
+func empty(path string, _ int64) error        { return os.Truncate(path, 0) }
+func unlink(path string, _ int64) error       { return os.Remove(path) }
+
+// filled returns an index with 1000 records in a table and 1000 in the log.
+func filled(t *testing.T, dir string) (*Index, *journal) {
+	x, _ := open(t, dir)
+	must(t, x.Apply(numbered(0, 1000)))
+	x.Close()
+	x, log := open(t, dir)
+	must(t, x.Apply(numbered(1000, 2000)))
+	return x, log
+}
+
+func wasReset(t *testing.T, x *Index, log *journal) {
+	t.Helper()
+	holds(t, x, 0, 1)
+	if text := log.String(); strings.Count(text, "has been reset") != 1 || len(text) > 2000 {
+		t.Errorf("want one short warning, got:\n%s", text)
+	}
+	must(t, x.Apply(numbered(0, 10)))
+	holds(t, x, 10, 1)
+}
+
+func TestDamageResets(t *testing.T) {
+	t.Parallel()
+	for _, c := range []struct {
+		name, pattern string
+		harm          func(string, int64) error
+	}{
+		{"everything overwritten", "*", overwrite},
+		{"manifest overwritten", "MANIFEST", overwrite},
+		{"manifest cut", "MANIFEST", func(path string, size int64) error { return os.Truncate(path, size-3) }},
+		{"manifest emptied", "MANIFEST", empty},
+		{"manifest deleted", "MANIFEST", unlink},
+		{"registry overwritten", "KEYREGISTRY", overwrite},
+		{"table overwritten", "*.sst", overwrite},
+		{"table nicked", "*.sst", nick},
+		{"table cut", "*.sst", halve},
+		{"table emptied", "*.sst", empty},
+		{"table deleted", "*.sst", unlink},
+		{"log overwritten", "*.mem", overwrite},
+		{"log nicked", "*.mem", func(path string, _ int64) error { return scribble(path, 5000, 8) }},
+		{"log deleted", "*.mem", unlink},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			dir := t.TempDir()
+			x, _ := filled(t, dir)
+			crash(t, x)
+			hurt(t, dir, c.pattern, c.harm)
+			x, log := open(t, dir)
+			wasReset(t, x, log)
+		})
+	}
+}
+
+func TestDamageInUseResets(t *testing.T) {
+	for name, harm := range map[string]func(string, int64) error{"nicked": nick, "emptied": empty, "deleted": unlink} {
+		t.Run(name, func(t *testing.T) {
+			dir := t.TempDir()
+			x, log := filled(t, dir)
+			holds(t, x, 2000, 0)
+			hurt(t, dir, "*.sst", harm)
+			wasReset(t, x, log)
+		})
+	}
+}
+
+func TestDamageIsFoundWithoutAScan(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	x, _ := filled(t, dir)
+	hurt(t, dir, "*.sst", nick)
+	eventually(t, "a reset", func() error {
+		if x.Resets() == 0 {
+			return errors.New("none yet")
+		}
+		return nil
+	})
+}
+
+func TestDeletedDirectoryResets(t *testing.T) {
+	parent := t.TempDir()
+	x, log := filled(t, filepath.Join(parent, "index"))
+	must(t, os.Rename(filepath.Join(parent, "index"), filepath.Join(parent, "gone")))
+	if err := x.Apply([]Op{{Key: []byte("other")}}); err == nil && x.Resets() == 0 {
+		t.Error("a write to deleted files was called durable")
+	}
+	wasReset(t, x, log)
+}
+
+func TestLeftoversOfACrashDoNotReset(t *testing.T) {
+	dir := t.TempDir()
+	x, _ := filled(t, dir)
+	crash(t, x)
+	for _, name := range []string{"00090.mem", "000090.vlog", "000090.sst", "DISCARD", witnessName} {
+		must(t, os.WriteFile(filepath.Join(dir, name), nil, 0o600))
+	}
+	x, log := open(t, dir)
+	holds(t, x, 2000, 0)
+	if log.String() != "" {
+		t.Errorf("unexpected log: %s", log)
+	}
+}

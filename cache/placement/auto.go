@@ -2,7 +2,6 @@ package placement
 
 import (
 	"cmp"
-	"math"
 	"slices"
 	"time"
 
@@ -12,19 +11,13 @@ import (
 // The auto policy scores a file by the bytes that the SSD is expected to serve
 // from it for each byte that it takes there. A file is staged when its score
 // beats that of the files it displaces by the price of a write, which rises as
-// the budget runs down. With budget to spare this is close to LRU; with little,
-// only files that have proved themselves get in.
-var (
-	recentHalfLife  = 6 * 3600.0 // seconds
-	lastingHalfLife = 5 * 86400.0
-	// The reads to expect for each decayed read of the past.
-	recentWeight  = 0.5
-	lastingWeight = 0.5
-
-	// topPrice is the price of a write with an empty budget, in reads.
-	topPrice = 3.0
+// the budget runs down, so that the last of it goes to the best files.
+const (
+	// The price of a write, in reads, with half of the budget left and with none.
+	halfPrice = 0.05
+	topPrice  = 2.5
 	// margin keeps files of nearly equal worth from trading places.
-	margin = 1.2
+	margin = 1.4
 
 	// headroom is the share of the SSD that only priced stagings may fill. It
 	// keeps unproven files out of the gaps that demotions leave, and away from
@@ -33,37 +26,28 @@ var (
 
 	// Victims are the lowest scores among the oldest residents: this many times
 	// the bytes needed, and at least minSample files.
-	sampleFactor = int64(4)
+	sampleFactor = 4
 	minSample    = 64
 )
 
 // promiseLife frees the room promised to a file whose close was never reported.
 const promiseLife = time.Hour
 
-func (u *usage) decayed(now time.Time) (recent, lasting float32) {
-	age := float64(max(0, now.Unix()-u.Last))
-	return u.Recent * float32(math.Exp2(-age/recentHalfLife)), u.Lasting * float32(math.Exp2(-age/lastingHalfLife))
-}
-
-// score rates a file that would take held bytes of the SSD.
-func (p *Planner) score(path string, u *usage, held int64, now time.Time) float64 {
-	recent, lasting := u.decayed(now)
-	reads := recentWeight*float64(recent) + lastingWeight*float64(lasting) + float64(p.announced.upcoming(path))
-	perRead := cmp.Or(float64(u.Fraction), p.history.typical) * float64(u.Size)
+// score rates a file that would take held bytes of the SSD, and of which a job
+// reads the given fraction unless the history knows better.
+func (p *Planner) score(e *entry, fraction float64, held int64, now time.Time) float64 {
+	reads := p.history.reads(e, now.Unix()) + float64(p.announced.upcoming(e.path))
+	perRead := cmp.Or(float64(e.Fraction), fraction) * float64(e.Size)
 	return reads * min(1, perRead/float64(max(1, held)))
 }
 
 func (p *Planner) scoreResident(file monitor.File, now time.Time) float64 {
-	// A file that the history has lost counts as read once, at its last access.
-	u := usage{Size: file.Size, Last: file.LastAccess.Unix(), Fraction: 1}
-	if file.Accesses > 0 {
-		u.Recent, u.Lasting = 1, 1
-	}
 	if e := p.history.find(file.Path); e != nil {
-		u = e.usage
-		u.Fraction = cmp.Or(u.Fraction, 1)
+		return p.score(e, 1, file.Bytes, now)
 	}
-	return p.score(file.Path, &u, file.Bytes, now)
+	// A file that the history has lost counts as read once, at its last access.
+	lost := entry{path: file.Path, usage: usage{Size: file.Size, Last: file.LastAccess.Unix()}}
+	return p.score(&lost, 1, file.Bytes, now)
 }
 
 // candidates ranks the files read since the last cycle and the announced ones.
@@ -76,17 +60,17 @@ func (p *Planner) candidates(d *draft, now time.Time) []staging {
 			continue
 		}
 		if m, ok := d.fromHDD(e.path, reasonRead); ok {
-			m.Score = p.score(e.path, &e.usage, m.resident+m.Bytes, now)
+			m.Score = p.score(e, p.history.typical, m.resident+m.Bytes, now)
 			ranked = append(ranked, m)
 		}
 	}
 	for path, file := range p.announced.files {
-		u := usage{Size: file.size}
-		if e := p.history.find(path); e != nil {
-			u = e.usage
+		e := p.history.find(path)
+		if e == nil {
+			e = &entry{path: path, usage: usage{Size: file.size}}
 		}
-		if m, ok := d.announced(path, file.size, float64(u.Fraction)); ok {
-			m.Score = p.score(path, &u, m.resident+m.Bytes, now)
+		if m, ok := d.announced(path, file.size, float64(e.Fraction)); ok {
+			m.Score = p.score(e, p.history.typical, m.resident+m.Bytes, now)
 			ranked = append(ranked, m)
 		}
 	}
@@ -128,10 +112,8 @@ func (p *Planner) planAuto(d *draft, now time.Time) {
 // price is what a byte written must earn, when so much budget is left.
 func (p *Planner) price(budget int64) float64 {
 	spent := 1 - float64(budget)/float64(max(1, p.budget.capacity))
-	return topPrice * math.Pow(spent, pricePower)
+	return halfPrice * spent / (1 - spent + halfPrice/topPrice)
 }
-
-var pricePower = 2.0
 
 // sample draws enough residents to choose need bytes of victims among them.
 func (p *Planner) sample(d *draft, need int64, now time.Time) {
@@ -164,7 +146,7 @@ func (p *Planner) headroom() int64 { return int64(headroom * float64(p.budget.ca
 
 // autoInterval is a minute, or longer when there are many announcements to rank.
 func (p *Planner) autoInterval() time.Duration {
-	return min(max(time.Minute, time.Duration(len(p.announced.files))*100*time.Millisecond), jobsInterval)
+	return min(max(time.Minute, time.Duration(len(p.announced.files))*time.Second), 10*time.Minute)
 }
 
 // lands reports whether the misses of a file being opened go to the SSD: only

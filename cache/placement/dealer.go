@@ -3,7 +3,6 @@ package placement
 import (
 	"cmp"
 	"slices"
-	"strings"
 )
 
 // dataset is the files of one directory that were read in the last week.
@@ -54,7 +53,7 @@ func (p *Planner) planDealer(d *draft) {
 
 func (p *Planner) datasets() []*dataset {
 	var datasets []*dataset
-	byDir := map[string]*dataset{}
+	byDir := map[*directory]*dataset{}
 	for i := range p.history.entries {
 		e := &p.history.entries[i]
 		reads := e.fiveDays
@@ -64,11 +63,10 @@ func (p *Planner) datasets() []*dataset {
 		if reads == 0 {
 			continue
 		}
-		dir := e.path[:strings.LastIndexByte(e.path, '/')+1]
-		set := byDir[dir]
+		set := byDir[e.dir]
 		if set == nil {
 			set = &dataset{}
-			byDir[dir] = set
+			byDir[e.dir] = set
 			datasets = append(datasets, set)
 		}
 		set.files = append(set.files, int32(i))

@@ -56,6 +56,7 @@ func (d *draft) full() bool { return d.passedOver >= maxPassedOver }
 func (d *draft) draw(rate func(monitor.File) float64) bool {
 	if d.next == nil {
 		d.next, d.stop = iter.Pull(d.view.Residents())
+		d.victims = make([]Move, 0, minSample)
 	}
 	for {
 		file, ok := d.next()

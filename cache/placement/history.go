@@ -25,8 +25,7 @@ type usage struct {
 	Size int64
 	Last int64 // epoch seconds of the last close
 
-	// Reads decayed to Last, at the two half-lives of the auto policy.
-	Recent, Lasting float32
+	Repeats [spans]float32 // reads after the first, faded to Last
 	// Fraction is the mean share of the file that one open read, over five days.
 	// It outlives them, and is zero while no read has been measured.
 	Fraction float32
@@ -38,6 +37,7 @@ type usage struct {
 }
 
 type entry struct {
+	dir        *directory // nil until the first read is observed
 	path       string
 	fiveDays   int32 // sum of Reads[:fiveDays], which every cycle asks for
 	fresh      bool  // listed in history.fresh
@@ -54,10 +54,13 @@ type history struct {
 	period  int64
 	// typical is the share of a file that an open reads, as a moving mean over all files.
 	typical float64
+	forecast
 }
 
 func newHistory(now time.Time) history {
-	return history{index: map[string]int32{}, period: now.Unix() / periodSeconds, typical: unknownFraction}
+	h := history{index: map[string]int32{}, period: now.Unix() / periodSeconds, typical: unknownFraction}
+	h.recount(nil, now.Unix())
+	return h
 }
 
 func (h *history) find(path string) *entry {
@@ -90,10 +93,8 @@ func (h *history) add(record *monitor.CloseRecord, now time.Time) {
 	h.advance(now)
 	i := h.slot(record.Path, now)
 	e := &h.entries[i]
-	e.Recent, e.Lasting = e.decayed(now)
-	e.Recent += float32(opens)
-	e.Lasting += float32(opens)
-	e.Size, e.Last, e.nothingUp = record.Size, now.Unix(), false
+	h.observe(e, float64(opens), now.Unix())
+	e.Size, e.nothingUp = record.Size, false
 	e.Reads[0] += uint16(min(opens, int64(math.MaxUint16-e.Reads[0])))
 
 	// Reads that the kernel served are in no byte count: they are accesses, but
@@ -158,7 +159,7 @@ func shift[T uint16 | float32](periods []T, steps int) {
 func (h *history) forget(now time.Time) {
 	worth := make([]float32, len(h.entries))
 	for i := range h.entries {
-		_, worth[i] = h.entries[i].decayed(now)
+		worth[i] = h.entries[i].worth(now.Unix())
 	}
 	sorted := slices.Clone(worth)
 	slices.Sort(sorted)
@@ -184,6 +185,7 @@ func (h *history) forget(now time.Time) {
 	}
 	clear(h.entries[len(kept):])
 	h.entries = kept
+	h.recount(kept, now.Unix())
 }
 
 func (h *history) clearFresh() {

@@ -33,6 +33,7 @@ type stateHeader struct {
 	Period   int64
 	Typical  float64
 	LastPlan int64 // epoch seconds
+	Evidence evidence
 }
 
 type itemHeader struct {
@@ -46,7 +47,7 @@ type savedAnnouncement struct{ Size, Lapses int64 }
 // read files, in about 4 MiB at most.
 func (p *Planner) MarshalBinary() ([]byte, error) {
 	data, err := binary.Append(nil, binary.LittleEndian, stateHeader{
-		stateVersion, p.budget.spent, p.budget.at.UnixNano(), p.history.period, p.history.typical, p.lastCycle.Unix(),
+		stateVersion, p.budget.spent, p.budget.at.UnixNano(), p.history.period, p.history.typical, p.lastCycle.Unix(), p.history.evidence,
 	})
 	for _, path := range slices.Sorted(maps.Keys(p.announced.files)) {
 		file := p.announced.files[path]
@@ -58,8 +59,7 @@ func (p *Planner) MarshalBinary() ([]byte, error) {
 	}
 	ranked := make(ranking, len(p.history.entries))
 	for i := range ranked {
-		_, lasting := p.history.entries[i].decayed(p.budget.at)
-		ranked[i] = rank{lasting, int32(i)}
+		ranked[i] = rank{p.history.entries[i].worth(p.budget.at.Unix()), int32(i)}
 	}
 	for best := range ranked.descending() {
 		if err != nil || len(data) >= maxState {
@@ -99,6 +99,8 @@ func (p *Planner) UnmarshalBinary(data []byte) error {
 			return fmt.Errorf("saved placement state: %w", err)
 		}
 	}
+	loaded.history.evidence = header.Evidence
+	loaded.history.recount(loaded.history.entries, loaded.budget.at.Unix())
 	loaded.landing = p.landing
 	*p = *loaded
 	return nil

@@ -1,0 +1,182 @@
+package placement
+
+import (
+	"math"
+	"strings"
+)
+
+// The forecast takes reads for a self-exciting (Hawkes) process: a file's rate
+// of reads is a weighted sum of cues, each of which jumps at a read and then
+// fades. The weights are fitted as reads arrive, by online expectation
+// maximisation: every read is credited to the cues in proportion to what they
+// predicted, and a cue's weight is its credit over its exposure. So a site whose
+// files come back within hours gets something like LRU, and one with lasting
+// favourites something like LFU, with nothing to configure.
+
+// A cue fades over one of three spans.
+const (
+	hours = iota
+	days
+	weeks
+	spans
+)
+
+var spanSeconds = [spans]float64{1.5 * 3600, 24 * 3600, 10 * 24 * 3600}
+
+// The kinds of cue. A file's first read raises only lastRead, which is why a
+// scan, however long, lowers that weight and leaves the others alone.
+const (
+	lastRead     = iota // 1 at the file's last read
+	repeats             // its reads after the first
+	siblingsRead        // the mean of repeats over its directory
+	cueKinds
+)
+
+type cues [cueKinds][spans]float64
+
+// prior is the reads that one unit of each cue leads to, before any are seen.
+var prior = cues{
+	lastRead:     {0.05, 0.1, 0.1},
+	repeats:      {0.1, 0.3, 0.3},
+	siblingsRead: {0, 0.05, 0.1},
+}
+
+const (
+	priorStrength = 20.0 // in reads
+	// evidenceSeconds is how fast the fit forgets.
+	evidenceSeconds = 12 * 3600.0
+	// horizonSeconds is how far ahead reads are counted: about as long as a file
+	// stays on an SSD that is rewritten at the default budget.
+	horizonSeconds = 48 * 3600.0
+)
+
+// refitSeconds spares the arithmetic of a refit at every read.
+const refitSeconds = 60
+
+// evidence is what the weights are fitted to. It is saved across restarts.
+type evidence struct{ Credit, Exposure cues }
+
+type forecast struct {
+	evidence
+	rate, ahead cues // per unit of cue: reads per second now, and reads within the horizon
+	total       cues // each cue summed over all files, at time at
+	at          int64
+	dirs        map[string]*directory
+}
+
+// directory sums the repeats of the files in it that the history knows.
+type directory struct {
+	files   int
+	repeats [spans]float64
+	at      int64
+}
+
+func fading(seconds int64) (kept [spans]float64) {
+	for span, length := range spanSeconds {
+		kept[span] = math.Exp(-float64(max(0, seconds)) / length)
+	}
+	return kept
+}
+
+// recount derives the directories and the totals from the entries.
+func (f *forecast) recount(entries []entry, now int64) {
+	f.dirs, f.total, f.at = map[string]*directory{}, cues{}, now
+	for i := range entries {
+		e := &entries[i]
+		f.join(e, now)
+		for span, kept := range fading(now - e.Last) {
+			f.total[lastRead][span] += kept
+			f.repeated(e.dir, span, kept*float64(e.Repeats[span]))
+		}
+	}
+	f.refit(now)
+}
+
+func (f *forecast) join(e *entry, now int64) {
+	path := e.path[:strings.LastIndexByte(e.path, '/')+1]
+	if e.dir = f.dirs[path]; e.dir == nil {
+		e.dir = &directory{at: now}
+		f.dirs[path] = e.dir
+	}
+	e.dir.files++
+}
+
+func (f *forecast) repeated(dir *directory, span int, reads float64) {
+	dir.repeats[span] += reads
+	f.total[repeats][span] += reads
+	f.total[siblingsRead][span] += reads
+}
+
+func (f *forecast) refit(now int64) {
+	kept := fading(now - f.at)
+	remembered := math.Exp(-float64(max(0, now-f.at)) / evidenceSeconds)
+	f.at = now
+	for span, length := range spanSeconds {
+		within := 1 - math.Exp(-horizonSeconds/length)
+		for kind := range cueKinds {
+			credit, exposure, total := &f.Credit[kind][span], &f.Exposure[kind][span], &f.total[kind][span]
+			*credit *= remembered
+			*exposure = (*exposure + *total*(1-kept[span])) * remembered
+			*total *= kept[span]
+			weight := (*credit + priorStrength*prior[kind][span]) / (*exposure + priorStrength)
+			f.rate[kind][span], f.ahead[kind][span] = weight/length, weight*within
+		}
+	}
+}
+
+func (e *entry) cues(now int64) (c cues) {
+	c[lastRead] = fading(now - e.Last)
+	for span, kept := range c[lastRead] {
+		c[repeats][span] = kept * float64(e.Repeats[span])
+	}
+	if e.dir != nil {
+		for span, kept := range fading(now - e.dir.at) {
+			c[siblingsRead][span] = kept * e.dir.repeats[span] / float64(e.dir.files)
+		}
+	}
+	return c
+}
+
+func (c *cues) dot(weights *cues) (sum float64) {
+	for kind := range cueKinds {
+		for span := range spans {
+			sum += c[kind][span] * weights[kind][span]
+		}
+	}
+	return sum
+}
+
+// observe learns from so many reads of a file, and raises its cues.
+func (f *forecast) observe(e *entry, reads float64, now int64) {
+	if now-f.at >= refitSeconds || now < f.at {
+		f.refit(now)
+	}
+	if e.dir == nil {
+		f.join(e, now)
+		reads--
+	}
+	c := e.cues(now)
+	// A sliver of the rate is left to no cue, for reads that none saw coming.
+	share := reads / (c.dot(&f.rate) + 1e-10)
+	for span := range spans {
+		for kind := range cueKinds {
+			f.Credit[kind][span] += share * c[kind][span] * f.rate[kind][span]
+		}
+		f.total[lastRead][span] += 1 - c[lastRead][span]
+		e.Repeats[span] = float32(c[repeats][span] + reads)
+		e.dir.repeats[span] = c[siblingsRead][span] * float64(e.dir.files)
+		f.repeated(e.dir, span, reads)
+	}
+	e.Last, e.dir.at = now, now
+}
+
+// reads is how many reads of the file to expect within the horizon.
+func (f *forecast) reads(e *entry, now int64) float64 {
+	c := e.cues(now)
+	return c.dot(&f.ahead)
+}
+
+// worth orders files for forgetting: their reads, faded over weeks.
+func (e *entry) worth(now int64) float32 {
+	return (1 + e.Repeats[weeks]) * float32(math.Exp(-float64(max(0, now-e.Last))/spanSeconds[weeks]))
+}

@@ -79,6 +79,7 @@ func rootCommand() *cobra.Command {
 	)
 	group(root, "tools", "Without a mount:",
 		demoCommand(),
+		simulateCommand(),
 		configCommand(),
 	)
 	return root

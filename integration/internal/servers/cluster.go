@@ -27,9 +27,10 @@ type Cluster struct {
 	Data       []Node
 }
 
-// clusterDelays cuts cmsd's start-up from 90 s, and its search for a missing
-// file from 5 s, to the least that it accepts.
-const clusterDelays = "cms.delay startup 1 servers 1 service 1 suspend 1 lookup 1\n"
+// clusterDelays cuts cmsd's delays, 90 s at start-up, to the least that it
+// accepts. Only qdl is longer: a data server that takes more than that to
+// answer, as on a loaded machine, is taken not to have the file.
+const clusterDelays = "cms.delay startup 1 servers 1 service 1 suspend 1 lookup 1 qdl 5\n"
 
 // NewCluster starts a redirector with a data server for each directory, and
 // returns once it knows them all.

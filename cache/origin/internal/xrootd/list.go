@@ -1,12 +1,13 @@
 package xrootd
 
 import (
+	"bytes"
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io/fs"
 	"math"
-	"path"
 	"slices"
 
 	"golang.org/x/sync/errgroup"
@@ -40,7 +41,7 @@ func (o *client) List(ctx context.Context, name string, yield func(origin.Entry)
 	if err != nil {
 		return err
 	}
-	err = o.listAll(ctx, start.path, leaves, yield)
+	err = o.listAll(ctx, start, leaves, yield)
 	if len(down) > 0 && (err == nil || errors.Is(err, fs.ErrNotExist)) {
 		return partial(fmt.Errorf("%s is down", down[0]))
 	}
@@ -72,8 +73,7 @@ func (o *client) listAt(ctx context.Context, at location, evenManager bool, yiel
 	stamp := c.stamp(o.entry)
 	err = parseListing(reply, func(name string, a *attributes) error {
 		if a == nil { // the server lists names alone
-			child := location{address: at.address, secure: at.secure, path: path.Join(at.path, name)}
-			found, _, _, err := o.stat(ctx, child)
+			found, _, _, err := o.stat(ctx, at.child(name))
 			if errors.Is(err, fs.ErrNotExist) {
 				return nil
 			} else if err != nil {
@@ -97,7 +97,7 @@ func (o *client) listAt(ctx context.Context, at location, evenManager bool, yiel
 func (o *client) leaves(ctx context.Context, top location) (leaves []location, down []string, err error) {
 	seen := map[string]bool{top.address: true}
 	for managers := []location{top}; len(managers) > 0; managers = managers[1:] {
-		members, err := o.locate(ctx, managers[0], true)
+		members, err := o.locate(ctx, managers[0], locateListing)
 		if err != nil && (managers[0] == top || !errors.Is(err, fs.ErrNotExist)) {
 			return nil, nil, err
 		}
@@ -127,9 +127,15 @@ func (o *client) leaves(ctx context.Context, top location) (leaves []location, d
 }
 
 // listAll merges the servers' listings of dir. Replicas may differ in their
-// times, so a name is described by the server that Stat would ask, or else by
-// the first in order.
-func (o *client) listAll(ctx context.Context, dir string, leaves []location, yield func(origin.Entry) error) error {
+// times, so a file is described by the server that Stat would ask. If there is
+// none yet, the first that lists it becomes that server.
+func (o *client) listAll(ctx context.Context, dir location, leaves []location, yield func(origin.Entry) error) error {
+	// The order spreads directories over the replicas, and is the same in every run.
+	rank := func(at location) []byte {
+		sum := sha256.Sum256([]byte(at.address + dir.path))
+		return sum[:]
+	}
+	slices.SortFunc(leaves, func(a, b location) int { return bytes.Compare(rank(a), rank(b)) })
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	entries := make([]chan origin.Entry, len(leaves))
@@ -163,9 +169,11 @@ func (o *client) listAll(ctx context.Context, dir string, leaves []location, yie
 			if given[e.Name] {
 				continue
 			}
-			if holder, ok := o.holder(path.Join(dir, e.Name)); ok && holder.address != at.address {
+			if holder, ok := o.holder(dir.child(e.Name).path); ok && holder.address != at.address {
 				postponed[e.Name] = e
 				continue
+			} else if !ok && !e.Mode.IsDir() {
+				o.remember(dir.child(e.Name), at.child(e.Name))
 			}
 			given[e.Name] = true
 			delete(postponed, e.Name)

@@ -15,6 +15,10 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
 
 	"pfcfs/cache/origin/internal/access"
 )
@@ -31,6 +35,21 @@ type server struct {
 	numbering atomic.Int32 // how it numbers open files
 }
 
+// memberDialer has the kernel give up within ten seconds on a cluster's machine
+// that has vanished, which leaves time to turn to a replica. A server that is
+// only slow still acknowledges, and is waited for.
+var memberDialer = net.Dialer{
+	Timeout:         5 * time.Second,
+	KeepAliveConfig: net.KeepAliveConfig{Enable: true, Idle: 5 * time.Second, Interval: 2 * time.Second},
+	Control: func(_, _ string, socket syscall.RawConn) error {
+		const milliseconds = 10_000
+		return socket.Control(func(fd uintptr) {
+			// Where this is refused, the caller's time-out remains.
+			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, milliseconds)
+		})
+	},
+}
+
 // errStartOver means that the server wants another kind of connection, which
 // has been noted.
 var errStartOver = errors.New("the server changed its TLS requirements during login")
@@ -38,8 +57,12 @@ var errStartOver = errors.New("the server changed its TLS requirements during lo
 // dial returns a logged-in connection that ctx's end closes. It takes two round
 // trips to a known server without TLS or authentication, TCP's included.
 func (o *client) dial(ctx context.Context, s *server, secure bool) (*conn, error) {
+	dialer := new(net.Dialer)
+	if s != o.entry {
+		dialer = &memberDialer
+	}
 	for attempt := 0; ; attempt++ {
-		socket, err := new(net.Dialer).DialContext(ctx, "tcp", s.address)
+		socket, err := dialer.DialContext(ctx, "tcp", s.address)
 		if err != nil {
 			return nil, &breakdown{err}
 		}
@@ -115,9 +138,10 @@ func (o *client) startTLS(c *conn) error {
 		config.GetClientCertificate = nil
 	}
 	link := tls.Client(c.socket, config)
-	if err := link.Handshake(); access.Refused(err) {
-		return fmt.Errorf("%w: %w", err, fs.ErrPermission)
-	} else if err != nil {
+	if err := link.Handshake(); err != nil {
+		if access.Refused(err) {
+			return fmt.Errorf("%w: %w", err, fs.ErrPermission)
+		}
 		return c.fail(err)
 	}
 	c.link, c.in, c.encrypted = link, bufio.NewReaderSize(link, socketBuffer), true

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -141,12 +140,15 @@ type member struct {
 }
 
 // parseMembers reads the reply to a locate request, such as "Srhost:1094
-// Mw[::1]:1094", and sorts it by address.
+// Mw[::1]:1094".
 func parseMembers(reply string) ([]member, error) {
 	var members []member
 	for word := range strings.FieldsSeq(reply) {
 		if len(word) < 3 || !strings.Contains("SsMm", word[:1]) {
 			return nil, malformed("location %.80q", word)
+		}
+		if _, _, err := net.SplitHostPort(word[2:]); err != nil {
+			continue // XRootD 5.5 leaves out the port when it answers in a hurry
 		}
 		address, err := parseAddress(word[2:])
 		if err != nil {
@@ -155,7 +157,6 @@ func parseMembers(reply string) ([]member, error) {
 		kind := word[0]
 		members = append(members, member{address, kind == 'M' || kind == 'm', kind == 's' || kind == 'm'})
 	}
-	slices.SortFunc(members, func(a, b member) int { return strings.Compare(a.address, b.address) })
 	return members, nil
 }
 

@@ -6,16 +6,15 @@ import (
 	"fmt"
 	"io/fs"
 	"net/url"
+	"path"
 	"strings"
 	"time"
 )
 
 const (
 	maxRedirects = 16
-	// maxServers and maxHolders bound what is remembered. Forgetting costs only
-	// round trips.
+	// maxServers bounds what is remembered. Forgetting costs only round trips.
 	maxServers = 4096
-	maxHolders = 1 << 16
 	// minPause keeps a server that asks for no pause at all from being flooded.
 	minPause = 100 * time.Millisecond
 )
@@ -26,6 +25,11 @@ type location struct {
 	secure  bool   // TLS is required
 	path    string // on that server
 	opaque  string // from the redirect that led here
+}
+
+func (l location) child(name string) location {
+	l.path = path.Join(l.path, name)
+	return l
 }
 
 // exchange makes one request of one server. target is the path with its opaque
@@ -142,84 +146,6 @@ func (o *client) server(address string) *server {
 		o.servers[address] = s
 	}
 	return s
-}
-
-// reach is visit for one file of a cluster. It goes first to the server that
-// last had the file, which saves the redirect and keeps to one replica; then
-// through the redirector; and if the server chosen there fails, to each of the
-// others that hold the file.
-func (o *client) reach(ctx context.Context, start location, run exchange) (*conn, location, error) {
-	if holder, ok := o.holder(start.path); ok {
-		c, at, err := o.visit(ctx, holder, run)
-		if err == nil {
-			return c, at, nil
-		}
-		// After a time-out too, or a silent server would be asked for ever.
-		o.remember(start, start)
-	}
-	c, at, err := o.visit(ctx, start, run)
-	if err == nil {
-		o.remember(start, at)
-		return c, at, nil
-	}
-	if at.address == start.address || ctx.Err() != nil || errors.Is(err, fs.ErrPermission) {
-		return nil, at, err
-	}
-	members, _ := o.locate(ctx, start, false) // without them, the first failure stands
-	for _, m := range members {
-		if m.address == at.address || m.address == start.address || m.pending {
-			continue
-		}
-		c, other, otherErr := o.visit(ctx, location{address: m.address, secure: start.secure, path: start.path}, run)
-		if otherErr == nil {
-			o.remember(start, other)
-			return c, other, nil
-		}
-		if errors.Is(err, fs.ErrNotExist) {
-			err = otherErr // the file is absent only if every holder says so
-		}
-	}
-	return nil, at, err
-}
-
-func (o *client) holder(path string) (location, bool) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	at, ok := o.holders[path]
-	return at, ok
-}
-
-// remember notes where a request that began at start was served. Opaque data
-// may expire or be good only once, so such a location is not kept.
-func (o *client) remember(start, at location) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	delete(o.holders, start.path)
-	if at.address == start.address || at.opaque != "" {
-		return
-	}
-	for path := range o.holders {
-		if len(o.holders) < maxHolders {
-			break
-		}
-		delete(o.holders, path)
-	}
-	o.holders[start.path] = at
-}
-
-// locate asks a manager for the nodes directly below it.
-func (o *client) locate(ctx context.Context, at location, listing bool) (members []member, err error) {
-	c, _, err := o.visit(ctx, at, func(c *conn, target string) error {
-		reply, err := c.ask(locateRequest(target, listing))
-		if err == nil {
-			members, err = parseMembers(text(reply))
-		}
-		return err
-	})
-	if err == nil {
-		o.pool.put(c)
-	}
-	return members, err
 }
 
 func sleep(ctx context.Context, d time.Duration) error {

@@ -119,17 +119,20 @@ func listRequest(target string) request {
 	return request{code: codeDirlist, params: [16]byte{15: withAttributes}, data: []byte(target)}
 }
 
-// locateRequest asks a manager who holds a file or, for a listing, who might
-// hold part of a directory, servers that are down included.
-func locateRequest(target string, listing bool) request {
-	const evenOffline, hostNames, forListing = 0x0004, 0x0100, 0x0400
-	options := uint16(hostNames) // certificates and trusted hosts go by name
-	if listing {
-		options |= evenOffline | forListing
+// Options of a locate request.
+const (
+	locateAfresh  = 0x0080          // ask the servers, not the manager's cache
+	locateSoon    = 0x2000          // do not wait for servers that are down
+	locateListing = 0x0400 | 0x0004 // whoever exports the path, even if down
+)
+
+func locateRequest(target string, options uint16) request {
+	const hostNames = 0x0100 // certificates and trusted hosts go by name
+	if options == locateListing {
 		target = "*" + target
 	}
 	r := request{code: codeLocate, data: []byte(target)}
-	be.PutUint16(r.params[:], options)
+	be.PutUint16(r.params[:], options|hostNames)
 	return r
 }
 

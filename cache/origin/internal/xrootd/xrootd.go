@@ -33,6 +33,7 @@ import (
 	"path"
 	"strings"
 	"sync"
+	"syscall"
 
 	"golang.org/x/sync/semaphore"
 
@@ -108,6 +109,9 @@ func (o *client) Stat(ctx context.Context, name string) (origin.Info, error) {
 	if err == nil && a.flags&(flagSpecial|flagDirectory) == flagSpecial {
 		err = fmt.Errorf("neither a file nor a directory: %w", fs.ErrNotExist)
 	}
+	if err != nil && !errors.Is(err, fs.ErrNotExist) && o.leadsThroughFile(ctx, start, err) {
+		err = fmt.Errorf("%w: %w", syscall.ENOTDIR, fs.ErrNotExist)
+	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return origin.Info{}, err
 	}
@@ -130,6 +134,22 @@ func (o *client) stat(ctx context.Context, start location) (a attributes, s stam
 		o.pool.put(c)
 	}
 	return a, s, at.address, err
+}
+
+// leadsThroughFile explains a proxy's nondescript error: it does not pass on
+// the server's message, which alone tells of such a path.
+func (o *client) leadsThroughFile(ctx context.Context, at location, err error) bool {
+	for at.path != o.root {
+		if r, ok := errors.AsType[*refusal](err); !ok || r.number != errnoFileSystem {
+			break
+		}
+		at.path = path.Dir(at.path)
+		var a attributes
+		if a, _, _, err = o.stat(ctx, at); err == nil {
+			return a.flags&flagDirectory == 0
+		}
+	}
+	return false
 }
 
 // closeOthers lets go of other versions of a file, which the server would

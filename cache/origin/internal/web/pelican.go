@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"math"
 	"net/http"
 	"net/url"
@@ -60,7 +61,7 @@ func newFederation(c *client, host string) *federation {
 func (f *federation) ask(ctx context.Context, object *url.URL, req request, try func(address) error) error {
 	known, remembered := f.referrals.Get(object.Path)
 	if remembered && time.Since(known.found) < targetLife {
-		if err := f.tryEach(ctx, known, req, try); err == nil || ctx.Err() != nil || errors.Is(err, errors.ErrUnsupported) {
+		if err := f.tryEach(ctx, known, req, try); !anotherMayDo(err) {
 			return err
 		}
 		f.referrals.Delete(object.Path)
@@ -98,7 +99,7 @@ func (f *federation) tryEach(ctx context.Context, r referral, req request, try f
 		if down || ctx.Err() != nil {
 			f.failed.Put(server.Host, time.Now())
 		}
-		if !down && statusOf(err) == 0 && !errors.Is(err, errMismatch) {
+		if !anotherMayDo(err) {
 			return err
 		}
 		// The last word goes to the origin's own server, or else to one that answered.
@@ -107,6 +108,11 @@ func (f *federation) tryEach(ctx context.Context, r referral, req request, try f
 		}
 	}
 	return result
+}
+
+// anotherMayDo reports whether err is the failure of one server.
+func anotherMayDo(err error) bool {
+	return errors.Is(err, origin.ErrUnavailable) || errors.Is(err, fs.ErrPermission) || errors.Is(err, errMismatch) || statusOf(err) != 0
 }
 
 func (f *federation) refer(ctx context.Context, object *url.URL) (referral, error) {

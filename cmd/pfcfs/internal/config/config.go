@@ -173,6 +173,10 @@ func (c Config) Reloaded(next Config) (merged Config, needRestart []string) {
 	for i, tier := range merged.Tiers {
 		for _, other := range next.Tiers {
 			if other.Dir == tier.Dir && other.Tier == tier.Tier {
+				// A size that depends on the free space is worked out only at the start.
+				if other.Size == 0 && tier.Size != 0 && tier.Dir != "" {
+					other.Size, needRestart = tier.Size, append(needRestart, "tier.size")
+				}
 				merged.Tiers[i] = other
 				matched++
 			}

@@ -74,7 +74,7 @@ func Start(ctx context.Context, options Options) (*Daemon, error) {
 		return nil, err
 	}
 	zerolog.SetGlobalLevel(c.LogLevel)
-	d := &Daemon{options: options, log: newLogger(options.Log), started: time.Now(), initial: c, current: c}
+	d := &Daemon{options: options, log: newLogger(logWriter(options.Log)), started: time.Now(), initial: c, current: c}
 	for _, source := range c.Origin.Sources {
 		d.symlinks = d.symlinks || slices.ContainsFunc(source.URLs, config.IsLocal)
 	}
@@ -97,7 +97,9 @@ func (d *Daemon) start(ctx context.Context, c config.Config) (err error) {
 	}
 	d.atRelease(d.control.Close)
 
-	c.Origin.Log = d.log
+	// A refused start ends with one message, which the origin's log would repeat.
+	originLog := &heldLog{out: logWriter(d.options.Log), open: c.LogLevel == zerolog.DebugLevel}
+	c.Origin.Log = newLogger(originLog)
 	if d.origin, err = dial.Open(c.Origin); err != nil {
 		return err
 	}
@@ -118,6 +120,7 @@ func (d *Daemon) start(ctx context.Context, c config.Config) (err error) {
 	if err := d.probe(ctx); err != nil {
 		return err
 	}
+	originLog.release()
 	if err := d.startPurger(c.PurgeOptions()); err != nil {
 		return err
 	}
@@ -144,6 +147,13 @@ func (d *Daemon) startPurger(options purge.Options) (err error) {
 	if d.purger, err = purge.New(d.cache, options); err != nil {
 		return err
 	}
+	// Placement must stop filling the SSD where the purge would undo its work.
+	d.cache.SetPurgeMarks(func() (marks []cache.PurgeMark) {
+		for _, m := range d.purger.Marks() {
+			marks = append(marks, cache.PurgeMark{Cached: m.Max, Used: m.High})
+		}
+		return marks
+	})
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
 	running.Go(func() { d.purger.Run(ctx) })

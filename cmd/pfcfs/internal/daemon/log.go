@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/coreos/go-systemd/v22/unit"
@@ -18,13 +19,42 @@ import (
 // maxLogSize is the size past which a log is set aside when a daemon starts.
 const maxLogSize = 16 << 20
 
-// newLogger logs for a person on a terminal, and as JSON lines elsewhere.
-func newLogger(out *os.File) zerolog.Logger {
-	var w io.Writer = out
+func newLogger(out io.Writer) zerolog.Logger { return zerolog.New(out).With().Timestamp().Logger() }
+
+// logWriter writes for a person on a terminal, and JSON lines elsewhere.
+func logWriter(out *os.File) io.Writer {
 	if term.IsTerminal(int(out.Fd())) {
-		w = console(out, os.Getenv("NO_COLOR") == "")
+		return console(out, os.Getenv("NO_COLOR") == "")
 	}
-	return zerolog.New(w).With().Timestamp().Logger()
+	return out
+}
+
+// heldLog keeps lines back until it is released.
+type heldLog struct {
+	out io.Writer
+
+	mu    sync.Mutex
+	open  bool
+	lines []string
+}
+
+func (h *heldLog) Write(line []byte) (int, error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.open {
+		return h.out.Write(line)
+	}
+	h.lines = append(h.lines, string(line))
+	return len(line), nil
+}
+
+func (h *heldLog) release() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for _, line := range h.lines {
+		_, _ = h.out.Write([]byte(line))
+	}
+	h.open, h.lines = true, nil
 }
 
 // console keeps control characters as text. zerolog quotes the fields itself,

@@ -15,7 +15,9 @@ import (
 const (
 	// settlePatience bounds the wait for fetched blocks to be counted.
 	settlePatience = 2 * time.Second
-	busiestCount   = 20
+	// infoPatience bounds the wait for the size of a file that the cache has never seen.
+	infoPatience = 10 * time.Second
+	busiestCount = 20
 )
 
 func (d *Daemon) handleCalls() {
@@ -63,14 +65,20 @@ func (d *Daemon) activity(context.Context, control.None) (control.Activity, erro
 
 func (d *Daemon) info(ctx context.Context, path control.Path) (cache.FileInfo, error) {
 	name, err := d.resolver().resolve(ctx, path)
-	if err == nil {
-		d.settle(ctx)
-		var info cache.FileInfo
-		if info, err = d.cache.Info(ctx, name); err == nil {
-			return info, nil
-		}
+	if err != nil {
+		return cache.FileInfo{}, fmt.Errorf("%s: %s", path, reason(err))
 	}
-	return cache.FileInfo{}, fmt.Errorf("%s: %s", path, reason(err))
+	d.settle(ctx)
+	ctx, cancel := context.WithTimeout(ctx, infoPatience)
+	defer cancel()
+	info, err := d.cache.Info(ctx, name)
+	switch {
+	case err == nil:
+		return info, nil
+	case ctx.Err() != nil:
+		err = errSilent
+	}
+	return info, fmt.Errorf("%s: %s", path, reason(err))
 }
 
 func (d *Daemon) usage(ctx context.Context, query control.UsageQuery) (monitor.Usage, error) {

@@ -35,7 +35,7 @@ type warming struct {
 }
 
 func (d *Daemon) warm(ctx context.Context, order control.WarmOrder, progress func(control.Progress)) (control.Outcome, error) {
-	if order.Tier != "" && !slices.ContainsFunc(d.cache.Disks(), func(disk monitor.Disk) bool { return disk.Tier == order.Tier }) {
+	if order.Tier != "" && !d.hasTier(order.Tier) {
 		return control.Outcome{}, fmt.Errorf("this mount has no %s tier", order.Tier)
 	}
 	order.Parallel = max(order.Parallel, 1)
@@ -51,11 +51,18 @@ func (d *Daemon) warm(ctx context.Context, order control.WarmOrder, progress fun
 		return outcome, err
 	}
 	w.find(ctx, roots)
+	// Until the index is loaded, the room on a disk is not known.
+	for d.cache.Status().Loading && ctx.Err() == nil {
+		time.Sleep(progressInterval / 10)
+	}
 	if err := cmp.Or(ctx.Err(), w.checkRoom()); err != nil {
 		return outcome, err
 	}
 	w.fetch(ctx)
 	d.settle(ctx)
+	if !order.Force && ctx.Err() == nil {
+		w.checkKept()
+	}
 
 	slices.SortFunc(w.failed, func(a, b control.Problem) int { return cmp.Compare(a.Path, b.Path) })
 	outcome.Add(control.Outcome{Files: w.files.Load(), Bytes: w.bytes.Load(), Failed: w.failed})
@@ -151,27 +158,48 @@ func (w *warming) visit(ctx context.Context, name string) (children []string, er
 	return children, nil
 }
 
+func (d *Daemon) hasTier(tier monitor.Tier) bool {
+	return slices.ContainsFunc(d.cache.Disks(), func(disk monitor.Disk) bool { return disk.Tier == tier })
+}
+
+// checkRoom refuses more than the tier can hold before a purge starts.
 func (w *warming) checkRoom() error {
-	need, room := w.totalBytes.Load(), w.cache.Room(w.order.Tier)
-	if w.order.Force || need <= room {
-		return nil
+	tier := cmp.Or(w.order.Tier, monitor.HDD) // where the cache puts what no job has read
+	if !w.hasTier(tier) {
+		tier = monitor.SSD
 	}
-	// Room leaves out pinned data, some of which may be the very files asked for.
+	need, room, marks := w.totalBytes.Load(), w.cache.Room(tier), w.purger.Marks()
 	for i, disk := range w.cache.Disks() {
-		if w.order.Tier != "" && disk.Tier != w.order.Tier {
+		if disk.Tier != tier {
 			continue
 		}
+		room -= disk.Capacity - marks[i].Max
+		// Room leaves out pinned data, some of which may be the very files asked for.
 		for name := range w.sizes {
 			if file, cached := w.cache.File(i, name); cached && file.Pinned {
 				room += file.Bytes
 			}
 		}
 	}
-	if need <= room {
+	if room = max(room, 0); w.order.Force || need <= room {
 		return nil
 	}
-	return fmt.Errorf("%s cannot fit: the %s has room for %s; nothing was fetched (--force fetches it anyway)",
-		units.FormatSize(need), cmp.Or(w.order.Tier, "cache"), units.FormatSize(room))
+	return fmt.Errorf("%s cannot fit: the %s tier has room for %s; nothing was fetched (--force fetches it anyway)",
+		units.FormatSize(need), tier, units.FormatSize(room))
+}
+
+// checkKept fails the files that a purge took while later ones were fetched.
+func (w *warming) checkKept() {
+	for _, problem := range w.failed {
+		delete(w.sizes, problem.Path)
+	}
+	for name, size := range w.sizes {
+		if _, cached := w.cache.File(monitor.AllDisks, name); !cached && size > 0 {
+			w.failed = append(w.failed, control.Problem{Path: name, Reason: "fetched, but already purged; `pfcfs lots` shows the limits, and `pfcfs pin` protects files"})
+			w.files.Add(-1)
+			w.bytes.Add(-size)
+		}
+	}
 }
 
 func (w *warming) fetch(ctx context.Context) {

@@ -96,7 +96,7 @@ func (o Options) branches() ([]route.Branch, error) {
 		}
 		forwarder := route.NewForwarder(o.ForwardHosts, func(url string) (origin.Origin, error) {
 			return o.open(Source{URLs: []string{url}, Credentials: o.ForwardCredentials})
-		})
+		}, o.Log)
 		branches = append(branches, route.Branch{Prefix: forwardPrefix, Origin: forwarder})
 	}
 	for _, source := range o.Sources {
@@ -142,7 +142,7 @@ func (o Options) open(source Source) (origin.Origin, error) {
 	if len(mirrors) == 1 {
 		return retry.New(mirrors[0], o.Timeout, log), nil
 	}
-	return retry.New(mirror.New(mirrors, log), o.Timeout, log), nil
+	return retry.New(mirror.New(mirrors, o.Timeout, log), o.Timeout, log), nil
 }
 
 func (c Credentials) settings(log zerolog.Logger) *access.Settings {

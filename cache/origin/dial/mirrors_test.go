@@ -24,6 +24,7 @@ type replica struct {
 	etag     atomic.Int32
 	down     atomic.Bool
 	silent   atomic.Bool
+	digested atomic.Bool
 	dying    atomic.Bool // the next GET breaks off and takes it down
 }
 
@@ -44,7 +45,8 @@ func (m *replica) start(t *testing.T) *replica {
 				m.down.Store(true)
 				w = &cutter{w, 50_000}
 			}
-			if m.digest {
+			if m.digest && r.Header.Get("Want-Digest") != "" {
+				m.digested.Store(true)
 				w.Header().Set("Digest", fmt.Sprintf("adler32=%x", adler32.Checksum(m.data)))
 			}
 			w.Header().Set("ETag", fmt.Sprintf(`"%s-%d"`, r.Host, m.etag.Load()))
@@ -88,8 +90,12 @@ func TestAMirrorWithAnotherTimeIsProvenByChecksum(t *testing.T) {
 	second := (&replica{data: content, modified: modified.Add(time.Hour), digest: true}).start(t)
 	o := openMirrors(t, 0, first, second)
 	version := versionOf(t, o)
-	_, err := o.Checksum(t.Context(), "/file", version)
-	must(t, err)
+	expectContent(t, o, "/file", middle)
+	for deadline := time.Now().Add(30 * time.Second); !first.digested.Load(); time.Sleep(time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatal("the checksum was not fetched ahead of need")
+		}
+	}
 	first.dying.Store(true)
 	expectContent(t, o, "/file", middle)
 	if after := versionOf(t, o); after != version {

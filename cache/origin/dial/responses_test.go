@@ -46,6 +46,12 @@ func TestBadResponsesAreNeverUsed(t *testing.T) {
 			w.WriteHeader(http.StatusPartialContent)
 			fmt.Fprint(w, "Sorry")
 		},
+		"error text of unstated length": func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Content-Range", "bytes 100000-249999/300000")
+			w.WriteHeader(http.StatusPartialContent)
+			w.(http.Flusher).Flush()
+			fmt.Fprint(w, "Sorry")
+		},
 		"no Content-Range": func(w http.ResponseWriter, _ *http.Request) {
 			w.WriteHeader(http.StatusPartialContent)
 			_, _ = w.Write(content[:middle.Length])
@@ -145,6 +151,29 @@ func TestAChangeBetweenAttemptsIsNotMixedIn(t *testing.T) {
 	got, err := read(t.Context(), open(t, url, Credentials{}), "/file", middle)
 	if !errors.Is(err, origin.ErrChanged) || !bytes.Equal(got, content[middle.Offset:][:1000]) {
 		t.Errorf("read %d bytes and %v, want the first 1000 and ErrChanged", len(got), err)
+	}
+}
+
+func TestAMaintenancePageIsNotANewVersion(t *testing.T) {
+	for _, dav := range []bool{false, true} {
+		var pages atomic.Int32
+		o := open(t, serve(t, func(w http.ResponseWriter, r *http.Request) {
+			switch {
+			case pages.Add(-1) >= 0:
+				fmt.Fprint(w, "<html>Back soon</html>")
+			case dav:
+				w.WriteHeader(http.StatusMultiStatus)
+				fmt.Fprint(w, "<d:multistatus>", davResponse("/file.bin", davFile), "</d:multistatus>")
+			default:
+				honest(w, r)
+			}
+		}), Credentials{})
+		before, err := o.Stat(t.Context(), "/file.bin")
+		must(t, err)
+		pages.Store(3)
+		if after, err := o.Stat(t.Context(), "/file.bin"); err != nil || after.Version != before.Version {
+			t.Errorf("the version went from %v to %v, %v", before.Version, after.Version, err)
+		}
 	}
 }
 

@@ -33,14 +33,15 @@ const (
 
 // Origin is a local directory.
 type Origin struct {
-	root   string
-	device atomic.Uint64 // of the root when it was last seen
-	calls  chan struct{}
+	root     string
+	identity string
+	device   atomic.Uint64 // of the root when it was last seen
+	calls    chan struct{}
 }
 
 // New returns the origin at the absolute path root, which need not exist yet.
 func New(root string) *Origin {
-	return &Origin{root: root, calls: make(chan struct{}, maxCalls)}
+	return &Origin{root: root, identity: "file://" + root, calls: make(chan struct{}, maxCalls)}
 }
 
 // detach returns what call returns, or gives up when ctx ends. A result that
@@ -146,7 +147,7 @@ func (o *Origin) Checksum(context.Context, string, origin.Version) (origin.Check
 
 // Traits implements [origin.Origin].
 func (o *Origin) Traits(string) origin.Traits {
-	return origin.Traits{Identity: "file://" + o.root, Label: o.root}
+	return origin.Traits{Identity: o.identity, Label: o.root}
 }
 
 // Close implements [origin.Origin].

@@ -49,6 +49,7 @@ func (m *member) shunned() bool {
 type Origin struct {
 	members  []*member
 	identity string
+	timeout  time.Duration
 	log      zerolog.Logger
 
 	mu    sync.Mutex // guards the fields of every file
@@ -59,9 +60,10 @@ type Origin struct {
 	surveys chan struct{}
 }
 
-// New joins mirrors, best first.
-func New(mirrors []origin.Origin, log zerolog.Logger) *Origin {
-	o := &Origin{log: log, files: recent.Map[*file]{Size: rememberedFiles}, surveys: make(chan struct{}, maxSurveys)}
+// New joins mirrors, best first. A caller waits at most timeout for a checksum
+// that would prove a copy.
+func New(mirrors []origin.Origin, timeout time.Duration, log zerolog.Logger) *Origin {
+	o := &Origin{timeout: timeout, log: log, files: recent.Map[*file]{Size: rememberedFiles}, surveys: make(chan struct{}, maxSurveys)}
 	o.ctx, o.cancel = context.WithCancel(context.Background())
 	var identities []string
 	for i, mirror := range mirrors {

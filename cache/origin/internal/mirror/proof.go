@@ -103,7 +103,9 @@ func (o *Origin) prove(ctx context.Context, m *member, path string, f *file, inf
 	}
 	same := commonVersion(info) == f.info.Version && (info.Tag != "" || !info.ModTime.IsZero())
 	if sum != nil {
-		other, err := m.Checksum(ctx, path, info.Version)
+		bounded, cancel := context.WithTimeout(ctx, o.timeout)
+		other, err := m.Checksum(bounded, path, info.Version)
+		cancel()
 		if errors.Is(err, origin.ErrUnavailable) {
 			return err
 		}

@@ -13,6 +13,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/rs/zerolog"
+
 	"pfcfs/cache/origin"
 	"pfcfs/cache/origin/internal/access"
 )
@@ -34,6 +36,7 @@ var serverName = regexp.MustCompile(`^([a-z0-9][a-z0-9._-]*|\[[0-9a-f:.]+\])(:[1
 type Forwarder struct {
 	allowed []string
 	open    func(url string) (origin.Origin, error)
+	log     zerolog.Logger
 
 	mu      sync.Mutex
 	servers map[string]*server // by URL
@@ -45,8 +48,9 @@ type server struct {
 }
 
 // NewForwarder forwards to the hosts that match allowed, which it opens on first use.
-func NewForwarder(allowed []string, open func(url string) (origin.Origin, error)) *Forwarder {
-	return &Forwarder{allowed: allowed, open: open, servers: map[string]*server{}}
+func NewForwarder(allowed []string, open func(url string) (origin.Origin, error), log zerolog.Logger) *Forwarder {
+	log = log.Sample(&zerolog.BurstSampler{Burst: 10, Period: time.Minute})
+	return &Forwarder{allowed: allowed, open: open, log: log, servers: map[string]*server{}}
 }
 
 // split returns the URL of the server that path names and the path on it. The
@@ -74,6 +78,9 @@ func (f *Forwarder) split(path string) (url, rest string, err error) {
 // find returns no origin for the directories above the servers.
 func (f *Forwarder) find(path string) (origin.Origin, string, error) {
 	url, rest, err := f.split(path)
+	if errors.Is(err, fs.ErrPermission) {
+		f.log.Warn().Err(err).Msg("not forwarding")
+	}
 	if url == "" {
 		return nil, "", err
 	}

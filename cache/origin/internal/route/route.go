@@ -126,7 +126,7 @@ func (t *Tree) Traits(path string) origin.Traits {
 	}
 	traits := branch.Origin.Traits(rest)
 	if branch.Prefix != "/" {
-		traits.Identity += fmt.Sprintf(" at %q", branch.Prefix)
+		traits.Identity += " at " + branch.Prefix
 	}
 	return traits
 }

@@ -58,7 +58,7 @@ func (o *Origin) mayLackListing(status *statusError) bool {
 func (o *Origin) listDAV(ctx context.Context, path string, yield func(origin.Entry) error) error {
 	return o.ask(ctx, asDirectory(path), propfind("1"), func(resp *response) error {
 		if resp.StatusCode != http.StatusMultiStatus {
-			err := resp.refusal()
+			err := o.davRefusal(resp)
 			if o.dav.is(unable) {
 				return origin.ErrUnlistable
 			}

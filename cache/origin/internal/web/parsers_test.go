@@ -4,14 +4,18 @@ import (
 	"bufio"
 	"bytes"
 	"encoding/hex"
+	"errors"
 	"net/http"
+	"net/http/httptest"
 	"net/url"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"pfcfs/cache/origin"
+	"pfcfs/cache/origin/internal/access"
 )
 
 func TestDigestSpellings(t *testing.T) {
@@ -42,6 +46,25 @@ func TestRetryAfterADateUsesTheServersClock(t *testing.T) {
 	header := http.Header{"Date": {"Mon, 06 May 2024 07:08:09 GMT"}, "Retry-After": {"Mon, 06 May 2024 07:08:12 GMT"}}
 	if got := retryAfter(header, time.Now()); got != 3*time.Second {
 		t.Errorf("got %v", got)
+	}
+}
+
+func TestAServerWithoutDigestsIsSeldomAsked(t *testing.T) {
+	var asked atomic.Int32
+	server := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { asked.Add(1) }))
+	defer server.Close()
+	o, err := New(&url.URL{Scheme: "http", Host: server.Listener.Addr().String()}, &access.Settings{Anonymous: true})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer o.Close()
+	for range 3 * digestTrials {
+		if _, err := o.Checksum(t.Context(), "/file", origin.Version{}); !errors.Is(err, errors.ErrUnsupported) {
+			t.Fatal(err)
+		}
+	}
+	if asked.Load() != digestTrials+2 {
+		t.Errorf("asked %d times", asked.Load())
 	}
 }
 

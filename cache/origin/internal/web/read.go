@@ -15,9 +15,13 @@ import (
 	"pfcfs/cache/origin"
 )
 
-// maxRanges keeps a request under Apache's limit of 200 ranges and under the
-// usual 8 KiB for a header.
-const maxRanges = 100
+const (
+	// maxRanges keeps a request under Apache's limit of 200 ranges and under the
+	// usual 8 KiB for a header.
+	maxRanges = 100
+	skipStep  = 64 << 10
+	maxPage   = 64 << 10
+)
 
 var errNoVector = errors.New("the server does not serve several ranges at once")
 
@@ -90,10 +94,13 @@ func (s *stream) accept(resp *response, several bool) (err error) {
 	s.body, s.multi = resp.Body, nil
 	mediaType, parameters, _ := mime.ParseMediaType(resp.Header.Get("Content-Type")) // most types do not matter
 	switch code := resp.StatusCode; {
+	case several && code == http.StatusOK && resp.ContentLength >= 0 && resp.ContentLength != s.version.Size:
+		return resp.mismatch("a body of %d bytes for a file of %d", resp.ContentLength, s.version.Size)
 	case several && (code == http.StatusOK || code == http.StatusBadRequest || code == http.StatusNotImplemented):
 		return errNoVector
 	case several && code == http.StatusRequestedRangeNotSatisfiable:
-		if strings.HasSuffix(resp.Header.Get("Content-Range"), fmt.Sprintf("/%d", s.version.Size)) || !s.origin.vector.is(able) {
+		// Unless it names another size, it is the number of ranges that is refused.
+		if size := resp.Header.Get("Content-Range"); size == "" || strings.HasSuffix(size, fmt.Sprintf("/%d", s.version.Size)) {
 			return errNoVector
 		}
 		fallthrough
@@ -121,10 +128,25 @@ func (s *stream) accept(resp *response, several bool) (err error) {
 	if err == nil && s.part.end <= s.wanted[0].Offset {
 		err = errors.New("a range that was not asked for")
 	}
+	if err == nil && s.multi == nil && resp.ContentLength < 0 {
+		err = s.checkLength()
+	}
 	if err != nil {
 		return resp.mismatch("%v", err)
 	}
 	s.learn(resp, several)
+	return nil
+}
+
+// checkLength looks ahead in a body of unstated length, far enough to see the
+// end of an error page before any of it is taken for data.
+func (s *stream) checkLength() error {
+	ahead := bufio.NewReaderSize(s.body, maxPage)
+	s.body = ahead
+	length := s.part.end - s.part.offset
+	if seen, _ := ahead.Peek(int(min(length+1, maxPage))); int64(len(seen)) != min(length, maxPage) {
+		return errors.New("the body is not as long as the file or range")
+	}
 	return nil
 }
 
@@ -197,8 +219,6 @@ func (s *stream) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-const skipStep = 64 << 10
-
 // advance moves from the end of a part to the next one, or ends the response.
 func (s *stream) advance() (err error) {
 	if s.multi != nil {
@@ -233,8 +253,6 @@ func (o *Origin) checkVersion(ctx context.Context, path string, version origin.V
 	case telling && !same:
 		return resp.mismatch("another version of the file")
 	case !telling && resp.StatusCode == http.StatusOK && resp.isHTML():
-		return resp.mismatch("a web page instead of the file")
-	case resp.StatusCode == http.StatusOK && resp.ContentLength < 0 && version.Tag == "" && resp.isHTML() && !strings.Contains(path, ".htm"):
 		return resp.mismatch("a web page instead of the file")
 	case telling:
 		return nil

@@ -74,7 +74,7 @@ func (o *Origin) describeDAV(ctx context.Context, resp *response) (origin.Info, 
 		return origin.Info{Mode: dirMode}, nil
 	}
 	if resp.StatusCode != http.StatusMultiStatus {
-		return origin.Info{}, resp.refusal()
+		return origin.Info{}, o.davRefusal(resp)
 	}
 	defer resp.Body.Close()
 	o.dav.set(able)
@@ -98,6 +98,15 @@ func (o *Origin) describeDAV(ctx context.Context, resp *response) (origin.Info, 
 		}
 	}
 	return origin.Info{}, &statusError{url: show(resp.from.URL), code: http.StatusNotImplemented, hint: "PROPFIND gave no size"}
+}
+
+// davRefusal is the error for a PROPFIND that got no multistatus.
+func (o *Origin) davRefusal(resp *response) error {
+	if resp.StatusCode == http.StatusOK && resp.isHTML() && o.dav.is(able) {
+		resp.discard()
+		return resp.strayPage()
+	}
+	return resp.refusal()
 }
 
 // statPlain describes a path without WebDAV.
@@ -167,7 +176,10 @@ func (o *Origin) isDirectory(ctx context.Context, path string, code int) (bool, 
 	return o.hidden || slashed == code && int(o.rootStatus.Load()) == code, nil
 }
 
-var extension = regexp.MustCompile(`^\.[^.]|\.[0-9]?[A-Za-z][A-Za-z0-9]{0,7}$`)
+var (
+	extension = regexp.MustCompile(`^\.[^.]|\.[0-9]?[A-Za-z][A-Za-z0-9]{0,7}$`)
+	pageName  = regexp.MustCompile(`(?i)\.([sx]?html?|php|aspx?|jsp|cgi)$`)
+)
 
 func looksLikeFile(name string) bool { return extension.MatchString(path.Base(name)) }
 
@@ -213,7 +225,14 @@ var errNeedsGet = errors.New("HEAD does not give the size")
 func (o *Origin) head(ctx context.Context, path string) (info origin.Info, page bool, err error) {
 	accept := func(resp *response) error {
 		info, err = o.describe(ctx, path, resp)
-		page = err == nil && info.Mode.IsRegular() && info.Tag == "" && resp.isHTML() && !looksLikeFile(path)
+		if info.Tag != "" {
+			o.givesVersions.Store(true)
+		}
+		generated := err == nil && info.Mode.IsRegular() && info.Tag == "" && resp.isHTML()
+		page = generated && !looksLikeFile(path) && !o.addsSlash.Load()
+		if generated && !page && o.givesVersions.Load() && !pageName.MatchString(path) {
+			return resp.strayPage()
+		}
 		return err
 	}
 	err = o.ask(ctx, path, request{method: http.MethodHead}, accept)

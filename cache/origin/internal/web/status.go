@@ -102,6 +102,12 @@ func (r *response) mismatch(format string, args ...any) error {
 	return fmt.Errorf("%s: %w: %s", show(r.from.URL), errMismatch, fmt.Sprintf(format, args...))
 }
 
+// strayPage is the error for a maintenance or login page that is served, with
+// status 200, in the place of everything. It must not pass for a new version.
+func (r *response) strayPage() error {
+	return fmt.Errorf("%w: %s answers with a web page instead of the file", origin.ErrUnavailable, show(r.from.URL))
+}
+
 // encoded reports whether the body was compressed, although nobody asked.
 func (r *response) encoded() bool {
 	encoding := r.Header.Get("Content-Encoding")

@@ -57,6 +57,7 @@ func (a *ability) guess(state int32)   { a.state.CompareAndSwap(unknown, state) 
 // Origin is a tree of files on a web server.
 type Origin struct {
 	base       url.URL // its path has no final slash
+	name       string
 	client     *client
 	federation *federation // nil unless this is Pelican
 
@@ -66,6 +67,7 @@ type Origin struct {
 	hidden         bool         // see hiddenFragment
 	targets        recent.Map[target]
 	spentTargets   atomic.Int32 // remembered targets that were refused, in a row
+	givesVersions  atomic.Bool
 	givesDigests   atomic.Bool
 	digestsWanted  atomic.Int64
 	warnedOfRanges sync.Once
@@ -89,7 +91,9 @@ func New(location *url.URL, settings *access.Settings) (*Origin, error) {
 	if o.client, err = newClient(settings, location.User); err != nil {
 		return nil, err
 	}
+	o.name = show(&o.base)
 	if location.Scheme == "pelican" || location.Scheme == "osdf" {
+		o.name = "pelican" + strings.TrimPrefix(o.name, "https")
 		o.federation = newFederation(o.client, o.base.Host)
 		o.dav.set(able)
 	}
@@ -106,9 +110,9 @@ func (o *Origin) url(path string) *url.URL {
 
 // escapePath escapes more than net/url does: some servers read + as a space
 // and ; as the start of parameters.
-func escapePath(path string) string {
-	return strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(path))
-}
+func escapePath(path string) string { return queryToPath.Replace(url.QueryEscape(path)) }
+
+var queryToPath = strings.NewReplacer("%2F", "/", "+", "%20")
 
 func asDirectory(path string) string { return strings.TrimSuffix(path, "/") + "/" }
 
@@ -117,11 +121,7 @@ func show(u *url.URL) string { return u.Scheme + "://" + u.Host + u.EscapedPath(
 
 // Traits implements [origin.Origin].
 func (o *Origin) Traits(string) origin.Traits {
-	name := show(&o.base)
-	if o.federation != nil {
-		name = "pelican" + strings.TrimPrefix(name, "https")
-	}
-	return origin.Traits{Identity: name, Label: name, Vector: o.vector.is(able)}
+	return origin.Traits{Identity: o.name, Label: o.name, Vector: o.vector.is(able)}
 }
 
 // Close implements [origin.Origin].

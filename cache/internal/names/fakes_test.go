@@ -100,6 +100,7 @@ type shelf struct {
 	values  map[string][]byte
 	allowed int // writes until it breaks
 	writes  int
+	reads   int
 }
 
 func (s *shelf) allow(writes int) {
@@ -117,7 +118,7 @@ func (s *shelf) snapshot() (values map[string][]byte, writes int) {
 func (s *shelf) Get(key []byte) ([]byte, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.allowed == 0 {
+	if s.reads++; s.allowed == 0 {
 		return nil, index.ErrUnavailable
 	}
 	if value, ok := s.values[string(key)]; ok {

@@ -38,6 +38,20 @@ func TestAnswersLastTheTTLAcrossARestart(t *testing.T) {
 	})
 }
 
+func TestStoreIsReadOncePerName(t *testing.T) {
+	inWorld(t, func(w *world) {
+		w.list("/d")
+		w.restart()
+		w.list("/d")
+		w.wantSize("/d/a", 1)
+		reads := w.shelf.reads
+		w.wantSize("/d/a", 1)
+		if w.shelf.reads != reads {
+			w.Error("a repeated Stat went to the store")
+		}
+	})
+}
+
 func TestZeroTTLAlwaysAsks(t *testing.T) {
 	inWorld(t, func(w *world) {
 		w.names.Close()

@@ -27,7 +27,9 @@ func (n *Names) recall(k key) *record {
 	if r != nil && newer(n.held(k), r) == r {
 		n.memory.put(k, r)
 	}
-	r, _ = n.known(k)
+	if r, _ = n.known(k); r != nil && n.held(k) == nil {
+		n.memory.put(k, r) // from the listing alone: spare the next caller the Store
+	}
 	return r
 }
 

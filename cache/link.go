@@ -41,11 +41,9 @@ func (l *link) measure(latency time.Duration, bytes int64, total time.Duration) 
 		e.Latency += (latency - e.Latency) / 16
 	}
 	if bytes >= bandwidthSample {
+		// Likewise a busy processor only ever takes from a bandwidth.
 		bandwidth := float64(bytes) / total.Seconds()
-		if e.Bandwidth == 0 {
-			e.Bandwidth = bandwidth
-		}
-		e.Bandwidth += (bandwidth - e.Bandwidth) / 4
+		e.Bandwidth = max(bandwidth, e.Bandwidth+(bandwidth-e.Bandwidth)/32)
 	}
 }
 

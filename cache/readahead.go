@@ -55,6 +55,9 @@ func (p *planner) plan(f *file, ask func(*prefetch.Reader, prefetch.Link) []pref
 		})
 	}
 	requests := ask(p.reader, link)
+	if p.reader.WantsLayout() {
+		p.findLayout(f)
+	}
 	if len(requests) == 0 {
 		return
 	}
@@ -68,6 +71,66 @@ func (p *planner) plan(f *file, ask func(*prefetch.Reader, prefetch.Link) []pref
 		f.refs++
 		c.tasks.run(f.pump)
 	}
+}
+
+// parsingFooter admits one footer at a time, as they lie outside the pool of buffers.
+var parsingFooter sync.Mutex
+
+// findLayout hands the reader the row groups of a Parquet file, in the
+// background. It looks only at blocks that have been fetched already.
+func (p *planner) findLayout(f *file) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.refs++
+	ctx := f.fetchContext()
+	f.cache.tasks.run(func() {
+		defer f.release()
+		var trailer [prefetch.TrailerSize]byte
+		if !f.peek(ctx, trailer[:], f.size-prefetch.TrailerSize) {
+			return
+		}
+		place, ok := prefetch.Footer(trailer, f.size)
+		if !ok {
+			return
+		}
+		parsingFooter.Lock()
+		defer parsingFooter.Unlock()
+		if footer := make([]byte, place.Length); f.peek(ctx, footer, place.Offset) {
+			layout := prefetch.ParseFooter(footer)
+			p.mu.Lock()
+			defer p.mu.Unlock()
+			p.reader.SetLayout(layout)
+		}
+	})
+}
+
+// peek fills p if that needs no fetch. It counts as no read.
+func (f *file) peek(ctx context.Context, p []byte, off int64) bool {
+	for len(p) > 0 && off >= 0 {
+		s := source{index: off / f.blockSize}
+		f.mu.Lock()
+		if b := f.blocks[s.index]; b != nil && isClosed(b.ready) {
+			s.block = b
+			b.refs++
+		} else {
+			s.replica, s.sum = f.holder(s.index, tierSet{})
+		}
+		f.mu.Unlock()
+		if s.block == nil && s.replica == nil {
+			return false
+		}
+		n, _, err := f.collect(ctx, []source{s}, p, off)
+		if s.block != nil {
+			f.mu.Lock()
+			s.block.unref()
+			f.mu.Unlock()
+		}
+		if err != nil {
+			return false
+		}
+		p, off = p[n:], off+int64(n)
+	}
+	return len(p) == 0
 }
 
 func (h *Handle) planOpen() { h.planner.plan(h.file, (*prefetch.Reader).Open) }

@@ -1,5 +1,7 @@
 package prefetch
 
+import "math"
+
 // ledger bounds what a pattern's wrong guesses cost. Reads earn an allowance.
 // A guessed block is charged its expected waste at once, and the charge is
 // corrected when the block is read or the reader has gone past it.
@@ -22,8 +24,6 @@ const (
 	// leastShare of the needed blocks may be wasted even where the rounding of
 	// small reads to blocks has used up the amplification.
 	leastShare = 1.0 / 6
-	// startingCredit, in blocks, pays for the first guesses.
-	startingCredit = 4
 	// ledgerSpan, in blocks, is how far back good and bad guesses count.
 	ledgerSpan = 1024
 )
@@ -32,7 +32,7 @@ const (
 // under that run to grown bytes more.
 func (l *ledger) read(r Range, runBytes, grown int64) {
 	// A run longer than the kernel's window ends in bytes that only the kernel wanted.
-	wanted := func(n int64) int64 { return n - min(max(n-kernelWindow, 0), 2*kernelWindow) }
+	wanted := func(n int64) int64 { return n - min(max(n-kernelWindow, 0), 3*kernelWindow/2) }
 	l.bytesRead += float64(wanted(runBytes) - wanted(max(runBytes-r.Length, 0)))
 	l.needed += float64(grown)
 	if l.needed > float64(ledgerSpan*l.blockSize) {
@@ -46,17 +46,17 @@ func (l *ledger) read(r Range, runBytes, grown int64) {
 	}
 }
 
-// charge records a guess and reports whether it is a new one.
-func (l *ledger) charge(block int64, g guess) bool {
-	if _, ok := l.open[block]; ok {
-		return false
-	}
+func (l *ledger) guessed(block int64) bool {
+	_, ok := l.open[block]
+	return ok
+}
+
+func (l *ledger) charge(block int64, g guess) {
 	if l.open == nil {
 		l.open = map[int64]guess{}
 	}
 	l.open[block] = g
 	l.wasted += (1 - g.chance) * float64(l.blockSize)
-	return true
 }
 
 // expire writes off the guesses that should have come true before this run.
@@ -71,10 +71,10 @@ func (l *ledger) expire(run int) {
 	l.wasted += lost * float64(l.blockSize)
 }
 
-// threshold is the chance of being read that a block needs to be fetched. It
-// rises as the allowance runs out, and passes 1 when guesses keep failing.
-func (l *ledger) threshold() float64 {
+// price is how many round trips must be saved for each block that is wasted.
+// It rises steeply as the allowance runs out, until no guess is worth it.
+func (l *ledger) price() float64 {
 	allowance := max(amplification*l.bytesRead-l.needed, leastShare*l.needed)
-	credit := startingCredit + (allowance-l.wasted)/float64(l.blockSize)
-	return max(0.05, 0.5-credit/16)
+	credit := (allowance - l.wasted) / float64(l.blockSize)
+	return max(0.01, 0.25*math.Exp2(-credit/8))
 }

@@ -7,7 +7,8 @@
 // A Reader joins reads that continue one another into runs. A run that grows
 // long is a stream and gets a window ahead of it (stream.go). The places where
 // runs begin are searched for a repeating pattern (pattern.go), whose guesses
-// are paid for from an allowance that only real reads refill (ledger.go).
+// are paid for from an allowance that only real reads refill (ledger.go). A
+// file that says where its clusters lie makes the pattern exact (layout.go).
 //
 // Every range returned is non-empty, lies inside the file and begins on a block
 // boundary. The ranges of one request ascend and do not touch. Requests come
@@ -84,6 +85,7 @@ type Reader struct {
 	config  Config
 	runs    history
 	pattern pattern
+	asked   bool // for a layout
 }
 
 // NewReader returns a Reader that has seen no read.
@@ -133,6 +135,17 @@ func (r *Reader) Read(read Range, waited bool, link Link) []Request {
 	}
 	return append(requests, r.runs.advance(current, waited, c.window(link), c)...)
 }
+
+// WantsLayout reports, once, that the reads jump about in the file, so that its
+// Layout would help. By then a program has read the file's own index.
+func (r *Reader) WantsLayout() bool {
+	wants := !r.asked && r.pattern.count >= 2
+	r.asked = r.asked || wants
+	return wants
+}
+
+// SetLayout says where the file's clusters lie.
+func (r *Reader) SetLayout(layout *Layout) { r.pattern.layout = layout }
 
 // window is the most that is worth having on its way over link: enough to
 // keep many connections busy for a round trip each.

@@ -64,10 +64,11 @@ func (s *scan) read(offset, length int64) {
 	if to-from > kernelWindow {
 		to = from + ((to-from-1)/kernelWindow+2)*kernelWindow
 	}
-	s.kernelReads(from, min(to, s.size))
+	s.kernelReads(from, min(to, s.size), offset+length)
 }
 
-func (s *scan) kernelReads(from, to int64) {
+// kernelReads waits only for the reads that begin before awaited.
+func (s *scan) kernelReads(from, to, awaited int64) {
 	for ; from < to; from += 2 * kernelWindow {
 		pair := []int64{from, from + kernelWindow}
 		if s.random.IntN(4) == 0 {
@@ -79,7 +80,9 @@ func (s *scan) kernelReads(from, to int64) {
 				r := Range{at, min(kernelWindow, to-at)}
 				_, arrival := s.fetch(r)
 				s.queue(s.reader.Read(r, arrival > s.trips, farLink))
-				done = max(done, arrival)
+				if at < awaited {
+					done = max(done, arrival)
+				}
 			}
 		}
 		s.trips = done
@@ -125,10 +128,12 @@ func TestColumnScans(t *testing.T) {
 		{name: "wandering", cluster: 4 * mib, columns: five, length: 64 * kib, wander: 32 * kib, lengthVaries: 0.25, speedUp: 4, cost: 4},
 		{name: "wandering far", cluster: 4 * mib, columns: []float64{0.1, 0.4, 0.7}, length: 108 * kib, wander: 128 * kib, lengthVaries: 0.1, speedUp: 3, cost: 4},
 		{name: "padded", cluster: 4 * mib, columns: []float64{0.05, 0.17, 0.25, 0.42, 0.6}, length: 64 * kib, padding: 0.3, lengthVaries: 0.2, speedUp: 3.5, cost: 4},
-		{name: "stretched a little", cluster: 4 * mib, columns: five, length: 64 * kib, stretch: 0.05, lengthVaries: 0.1, speedUp: 1.9, cost: 4},
-		{name: "stretched", cluster: 4 * mib, columns: five, length: 64 * kib, stretch: 0.25, speedUp: 2.5, cost: 4},
-		{name: "stretched by half", cluster: 4 * mib, columns: five, length: 64 * kib, stretch: 0.5, lengthVaries: 0.1, speedUp: 1.7, cost: 4},
-		{name: "long columns", cluster: 16 * mib, columns: []float64{0.15, 0.6}, length: 800 * kib, stretch: 0.4, speedUp: 0.8, cost: 4},
+		{name: "stretched a little", cluster: 4 * mib, columns: five, length: 64 * kib, stretch: 0.05, lengthVaries: 0.1, speedUp: 3.5, cost: 4},
+		{name: "stretched", cluster: 4 * mib, columns: five, length: 64 * kib, stretch: 0.25, speedUp: 3, cost: 4},
+		{name: "stretched by half", cluster: 4 * mib, columns: five, length: 64 * kib, stretch: 0.5, lengthVaries: 0.1, speedUp: 2.1, cost: 4},
+		{name: "four stretched", cluster: 4 * mib, columns: []float64{0.1, 0.3, 0.45, 0.8}, length: 82 * kib, stretch: 0.25, lengthVaries: 0.2, speedUp: 2.5, cost: 4},
+		{name: "two of twenty", cluster: 4800 * kib, columns: []float64{0.15, 0.6}, length: 240 * kib, stretch: 0.5, speedUp: 1.1, cost: 4},
+		{name: "long columns", cluster: 16 * mib, columns: []float64{0.15, 0.6}, length: 800 * kib, stretch: 0.4, speedUp: 1.1, cost: 4},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			const clusters, seeds = 64, 8
@@ -159,7 +164,7 @@ func TestColumnScans(t *testing.T) {
 func TestStreamReachesFullSpeedQuickly(t *testing.T) {
 	for seed := range uint64(20) {
 		s := newScan(t, 512*mib, seed)
-		s.kernelReads(0, s.size)
+		s.kernelReads(0, s.size, s.size)
 		// Eight windows of 64 MiB, and the start.
 		if s.trips > 8+4 {
 			t.Errorf("seed %d: %d round trips", seed, s.trips)
@@ -172,7 +177,7 @@ func TestInterleavedStreamsShareTheWindow(t *testing.T) {
 	s := newScan(t, 2*streams*each, 1)
 	for at := int64(0); at < each; at += 2 * kernelWindow {
 		for i := range int64(streams) {
-			s.kernelReads(2*i*each+at, 2*i*each+at+2*kernelWindow)
+			s.kernelReads(2*i*each+at, 2*i*each+at+2*kernelWindow, s.size)
 		}
 	}
 	if extra := s.fetched() - streams*each; s.trips > 80 || extra > 80*mib {

@@ -25,6 +25,9 @@ type run struct {
 
 func (r *run) length() int64 { return r.end - r.start }
 
+// wantedEnd leaves out what the kernel probably read ahead: nobody waits for that.
+func (r *run) wantedEnd() int64 { return r.end - min(max(r.length()-kernelWindow, 0), kernelWindow) }
+
 // accepts reports whether read continues r, allowing for reads that overtake
 // one another and for pages that the kernel already had.
 func (r *run) accepts(read Range) bool {
@@ -112,7 +115,7 @@ func (h *history) advance(r *run, waited bool, limit int64, c Config) []Request 
 		earned = 8 * r.bytes // nothing else was read: most likely a copy
 	case r.length() <= usual:
 		// A program that reads in pieces will probably stop where it did before.
-		earned = min(2*r.bytes, usual-r.length())
+		earned = min(2*r.bytes, max(usual-kernelWindow-r.length(), 0))
 		r.window = earned
 	default:
 		earned = 2 * min(r.bytes, r.length()-usual)

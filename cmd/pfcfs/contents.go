@@ -2,6 +2,8 @@ package main
 
 import (
 	"fmt"
+	"strings"
+	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -35,6 +37,9 @@ func onPaths(cmd *cobra.Command, do func(*batch) (control.Outcome, error), text 
 			fmt.Fprintln(cmd.ErrOrStderr(), display.Text("pfcfs: kept "+kept.Path+": "+kept.Reason))
 		}
 		for _, failed := range total.Failed {
+			if strings.ContainsRune(failed.Path, utf8.RuneError) {
+				failed.Reason += " (the name is not UTF-8: is the list saved in another encoding?)"
+			}
 			fmt.Fprintln(cmd.ErrOrStderr(), display.Text("pfcfs: "+failed.Path+": "+failed.Reason))
 		}
 		if len(total.Failed)+len(total.Kept)+len(total.Damaged) > 0 {

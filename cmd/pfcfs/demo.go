@@ -56,7 +56,7 @@ func runDemo() (result demoResult, err error) {
 	defer origin.Close()
 
 	// The watermarks are raised so that the demo caches on a nearly full disk too.
-	settings := fmt.Sprintf("[[tier]]\ndir = 'cache'\nsize = %d\nwatermarks = [0.998, 0.999]\n", 4*demo.Files*demo.FileSize)
+	settings := fmt.Sprintf("[[origin]]\nanonymous = true\n[[tier]]\ndir = 'cache'\nsize = %d\nwatermarks = [0.998, 0.999]\n", 4*demo.Files*demo.FileSize)
 	request := mountRequest{
 		Flags:      config.Flags{Origin: origin.URL, File: filepath.Join(dir, "demo.toml")},
 		mountpoint: filepath.Join(dir, "mount"),

@@ -9,18 +9,16 @@ import (
 	"pfcfs/fs"
 )
 
-// insideVariable tells a copy of this program that it is the one in the namespace.
-const insideVariable = "PFCFS_INSIDE_NAMESPACE"
-
 // whereMountable calls do where it can mount. If that is not here, or private
 // is set, it runs the whole command line again in a namespace of its own.
 func whereMountable(private bool, do func() error) error {
-	if os.Getenv(insideVariable) != "" {
-		_ = os.Unsetenv(insideVariable)
+	if inside, err := job.Arrive(); err != nil {
+		return err
+	} else if inside {
 		return do()
 	}
 	obstacle := fs.Check().Mount
-	if obstacle == nil && !private {
+	if obstacle == nil && !private && !job.Confined() {
 		return do()
 	}
 	device, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0)
@@ -33,7 +31,6 @@ func whereMountable(private bool, do func() error) error {
 	if err != nil {
 		return err
 	}
-	again.Env = append(os.Environ(), insideVariable+"=1")
 	job.Isolate(again)
 	status, err := job.CatchSignals().Run(again)
 	if err != nil {

@@ -49,23 +49,29 @@ func parse(name, dir string, text []byte) (*document, *table, error) {
 	return d, d.table("", values), nil
 }
 
-// token matches a bracket, or a string or comment, in which brackets mean nothing.
-var token = regexp.MustCompile(`(?s)"""(?:\\.|[^\\])*?"{3,5}|'''.*?'{3,5}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#[^\n]*|[][{}]`)
+// token matches a bracket, or a string or comment, in which brackets mean
+// nothing. A string that is never closed matches too, so that it is scanned once.
+var token = regexp.MustCompile(`(?s)"""(?:\\.|\\\z|[^\\])*?(?:"{3,5}|\z)|'''.*?(?:'{3,5}|\z)|"(?:\\.|[^"\\\n])*"?|'[^'\n]*'?|#[^\n]*|[][{}]`)
 
 // checkBrackets bounds the nesting before the library, which recurses, sees it.
 func (d *document) checkBrackets(text []byte) error {
-	depth := 0
-	for _, at := range token.FindAllIndex(text, -1) {
-		switch text[at[0]] {
+	for depth, rest := 0, text; ; {
+		at := token.FindIndex(rest)
+		if at == nil {
+			return nil
+		}
+		first := rest[at[0]]
+		switch rest = rest[at[1]:]; first {
 		case '[', '{':
 			if depth++; depth > maxNesting {
-				return fmt.Errorf("%s:%d: nested more than %d deep", d.name, 1+strings.Count(string(text[:at[0]]), "\n"), maxNesting)
+				return fmt.Errorf("%s:%d: nested more than %d deep", d.name, 1+strings.Count(string(text[:len(text)-len(rest)]), "\n"), maxNesting)
 			}
 		case ']', '}':
-			depth = max(depth-1, 0)
+			if depth--; depth < 0 {
+				return nil // the parser stops here, with a better message
+			}
 		}
 	}
-	return nil
 }
 
 // findLines fills d.lines. Syntax errors are left for the decoder to describe.
@@ -164,6 +170,8 @@ func (d *document) syntaxError(text []byte, err error) error {
 			message += fmt.Sprintf(" (write it in quotes: %q)", bare[1])
 		} else if strings.ContainsAny(line, "“”‘’") {
 			message += " (use straight quotes)"
+		} else if strings.Contains(line, "\u00a0") {
+			message += " (the line has a no-break space; use a plain one)"
 		}
 	}
 	return fmt.Errorf("%s:%d: %s", d.name, number, message)

@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"pfcfs/cache/origin"
 	"pfcfs/cache/origin/dial"
 	"pfcfs/cmd/pfcfs/internal/config"
 	"pfcfs/cmd/pfcfs/internal/control"
@@ -155,7 +156,9 @@ func (d *Daemon) reach(ctx context.Context, source dial.Source) error {
 	case err != nil && ctx.Err() != nil:
 		return fmt.Errorf("cannot reach the origin %s in %s: %w", name, patience, err)
 	case err != nil:
-		return fmt.Errorf("cannot reach the origin %s: %w", name, err)
+		// The cause often begins by saying the same.
+		cause := strings.TrimPrefix(err.Error(), origin.ErrUnavailable.Error()+": ")
+		return fmt.Errorf("cannot reach the origin %s: %s", name, strings.TrimPrefix(cause, name+": "))
 	case !info.Mode.IsDir():
 		return fmt.Errorf("the origin %s is a file; give the directory that holds it", name)
 	}

@@ -203,3 +203,34 @@ func TestRootTokens(t *testing.T) {
 	s.credentials.TrustedHosts = []string{s.Addr}
 	expectWhole(t, openSource(t, front.URL, s.credentials), "/b/file", data)
 }
+
+func TestRootTokenWithoutZtn(t *testing.T) {
+	dir, ca, issuer := servers.TempDir(t), servers.NewAuthority(t), servers.NewIssuer(t)
+	putFile(t, dir, "/file", []byte("data"), conformTime)
+	server := servers.XRootD(t, dir, servers.XRootDOptions{Certificate: ca.Issue(), Authority: ca, Tokens: issuer, Config: "sec.protbind localhost none"})
+	s := tokenServer{server, issuer, dial.Credentials{CAFile: ca.CAFile, TokenFile: filepath.Join(t.TempDir(), "token")}}
+	s.grant(t, "/", time.Hour)
+	expectDenied(t, openSource(t, s.URL, dial.Credentials{CAFile: ca.CAFile, Anonymous: true}), "/file", "permission denied")
+	expectWhole(t, openSource(t, s.URL, s.credentials), "/file", []byte("data"))
+}
+
+// XRootD shares one descriptor among all opens of a path.
+func TestRootReplacedFileThatAnotherClientHolds(t *testing.T) {
+	t.Parallel()
+	dir := servers.TempDir(t)
+	putFile(t, dir, "/file", []byte("first"), conformTime)
+	url := servers.XRootD(t, dir, servers.XRootDOptions{}).URL
+	other, o := openSource(t, url, dial.Credentials{}), openSource(t, url, dial.Credentials{})
+	whole := origin.Range{Length: 5}
+	held, err := other.Read(t.Context(), "/file", statOrigin(t, other, "/file").Version, []origin.Range{whole})
+	must(t, err)
+	defer held.Close()
+
+	putFile(t, dir, "/file", []byte("other"), conformTime.Add(time.Hour))
+	got, err := readRanges(t.Context(), o, "/file", statOrigin(t, o, "/file").Version, whole)
+	if len(got) > 0 || err == nil || !strings.Contains(err.Error(), "earlier version") {
+		t.Errorf("read %q and %v", got, err)
+	}
+	must(t, held.Close())
+	expectWhole(t, o, "/file", []byte("other"))
+}

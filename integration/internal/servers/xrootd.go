@@ -72,7 +72,8 @@ func xrootdCommand(t T, binary string, s *Server, config string) *exec.Cmd {
 	}
 	config += "\nxrd.allow host localhost\nall.pidpath " + s.Dir + "\n"
 	handOver(t, s.Dir)
-	cmd := exec.Command(Need(t, binary), "-I", "v4", "-c", writeFile(t, filepath.Join(s.Dir, binary+".cfg"), config))
+	// Without a pid file to put it beside, it writes a manifest to a fixed name in /tmp.
+	cmd := exec.Command(Need(t, binary), "-I", "v4", "-s", filepath.Join(s.Dir, "pid"), "-c", writeFile(t, filepath.Join(s.Dir, binary+".cfg"), config))
 	cmd.Dir = s.Dir
 	cmd.Env = append(os.Environ(), "XDG_CACHE_HOME="+s.Dir, "HOME="+s.Dir)
 	// XRootD refuses to run as root. Its own -R would change the user after the

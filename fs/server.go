@@ -30,7 +30,8 @@
 //
 // The serving process may open and read files in its mount. It must not map or
 // execute them, or start a child in a directory there: the Go runtime can stop
-// the world while that thread waits for an answer from this package.
+// the world while that thread waits for an answer from this package. If it is
+// killed during such a read, it lingers until the mount is removed by umount -f.
 package fs
 
 import (
@@ -38,13 +39,11 @@ import (
 	"errors"
 	"fmt"
 	"log"
-	"path/filepath"
 	"sync"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"github.com/rs/zerolog"
-	"golang.org/x/sys/unix"
 
 	"pfcfs/cache"
 	"pfcfs/fs/internal/mountpoint"
@@ -139,21 +138,10 @@ func Mount(dir string, options Options) (*Server, error) {
 		mount.AwaitRemoval(s.files.idle, s.done)
 		s.stop()
 	}()
-	disablePoll(mount.Dir)
-	return s, nil
-}
-
-// disablePoll provokes the one POLL request that the kernel makes before it
-// learns that there is no such operation. os.Open would otherwise provoke it
-// from inside the runtime, where this process could not answer. go-fuse serves
-// the name below for the purpose, but uses it only for mounts of its own making.
-func disablePoll(dir string) {
-	fd, err := unix.Open(filepath.Join(dir, ".go-fuse-epoll-hack"), unix.O_RDONLY|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return // then no other file can be opened from here either
+	if err := mount.DisablePoll(); err != nil {
+		options.Log.Debug().Err(err).Msg("this process should not open files in its own mount")
 	}
-	defer unix.Close(fd)
-	_, _ = unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 0)
+	return s, nil
 }
 
 // Unmount removes the mount and stops serving it, even while it is in use.

@@ -45,6 +45,7 @@ type Mounted struct {
 	user   *User
 	daemon atomic.Pointer[Process]
 	log    output
+	late   atomic.Bool // the test is out of time
 }
 
 // Mount starts a daemon and returns once its mount is usable.
@@ -82,6 +83,7 @@ func Prepare(t testing.TB, options Options) *Mounted {
 	if timed, ok := t.(interface{ Deadline() (time.Time, bool) }); ok {
 		if deadline, ok := timed.Deadline(); ok {
 			watchdog := time.AfterFunc(time.Until(deadline)*9/10, func() {
+				m.late.Store(true)
 				m.abort()
 				fmt.Fprintf(os.Stderr, "%s is about to time out; its daemon was ended. Log:\n%s\n", t.Name(), m.Log())
 			})
@@ -143,6 +145,9 @@ func (m *Mounted) MountArgs() []string {
 // Start starts the daemon, at first or again after Stop or Kill.
 func (m *Mounted) Start() {
 	m.t.Helper()
+	if m.late.Load() {
+		m.t.Fatal("the test is out of time")
+	}
 	dead := m.user.mountAt(m.Dir)
 	cmd := m.user.Command(Binary(m.t), m.MountArgs()...)
 	cmd.Env = append(cmd.Env, m.Options.Env...)
@@ -226,7 +231,7 @@ func (m *Mounted) finish() {
 			m.t.Errorf("the daemon's log holds %q", sign)
 		}
 	}
-	if m.t.Failed() {
+	if m.t.Failed() && log != "" {
 		const keep = 64 << 10
 		if len(log) > 2*keep {
 			log = log[:keep] + "\n[...]\n" + log[len(log)-keep:]

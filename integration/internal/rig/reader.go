@@ -45,7 +45,8 @@ func (u *User) NewReader() *Reader {
 	u.t.Cleanup(func() { calls.Close(); answers.Close() })
 
 	cmd := u.Command(program)
-	cmd.Env = append(cmd.Env, readerVariable+"=1")
+	// Without preemption, the only signals are the test's.
+	cmd.Env = append(cmd.Env, readerVariable+"=1", "GODEBUG=asyncpreemptoff=1")
 	cmd.Stdin, cmd.Stdout = stdin, stdout
 	r := &Reader{Process: u.Start(cmd), calls: gob.NewEncoder(calls), answers: gob.NewDecoder(answers)}
 	// Once it answers, its signal handlers are in place.

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
-	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -63,9 +62,9 @@ func (d *director) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 func TestPelicanConforms(t *testing.T) {
 	conform(t, func(t *testing.T, dir string) dial.Source {
-		d := &director{authority: servers.NewAuthority(t), namespace: "/" + filepath.Base(dir)}
-		d.caches = []string{servers.XRootD(t, filepath.Dir(dir), servers.XRootDOptions{HTTP: true}).URL}
-		d.collections = servers.Nginx(t, filepath.Dir(dir), servers.NginxOptions{TLS: d.authority.Issue()}).URL
+		d := &director{authority: servers.NewAuthority(t), namespace: "/data"}
+		d.caches = []string{servers.XRootD(t, linkedAsData(t, dir), servers.XRootDOptions{HTTP: true}).URL}
+		d.collections = servers.Nginx(t, linkedAsData(t, dir), servers.NginxOptions{TLS: d.authority.Issue()}).URL
 		return dial.Source{URLs: []string{d.start(t) + d.namespace}, Credentials: dial.Credentials{CAFile: d.authority.CAFile}}
 	}, quirks{Inexact: true, Unnameable: "?"})
 }

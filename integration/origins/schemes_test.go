@@ -1,7 +1,7 @@
 package origins
 
 import (
-	"path/filepath"
+	"os"
 	"strings"
 	"testing"
 
@@ -10,6 +10,13 @@ import (
 )
 
 func sourceAt(urls ...string) dial.Source { return dial.Source{URLs: urls} }
+
+// linkedAsData returns a directory in which dir appears as /data.
+func linkedAsData(t *testing.T, dir string) string {
+	parent := servers.TempDir(t)
+	must(t, os.Symlink(dir, parent+"/data"))
+	return parent
+}
 
 func TestLocalDirectoryConforms(t *testing.T) {
 	conform(t, func(_ *testing.T, dir string) dial.Source { return sourceAt(dir) }, quirks{})
@@ -39,8 +46,8 @@ func TestNginxConforms(t *testing.T) {
 func TestDAVSBelowAPathConforms(t *testing.T) {
 	conform(t, func(t *testing.T, dir string) dial.Source {
 		authority := servers.NewAuthority(t)
-		server := servers.Nginx(t, filepath.Dir(dir), servers.NginxOptions{TLS: authority.Issue(), HTTP2: true})
-		source := sourceAt("davs" + strings.TrimPrefix(server.URL, "https") + "/" + filepath.Base(dir) + "/")
+		server := servers.Nginx(t, linkedAsData(t, dir), servers.NginxOptions{TLS: authority.Issue(), HTTP2: true})
+		source := sourceAt("davs" + strings.TrimPrefix(server.URL, "https") + "/data/")
 		source.Credentials.CAFile = authority.CAFile
 		return source
 	}, quirks{})
@@ -79,9 +86,7 @@ func TestXRootDOverHTTPConforms(t *testing.T) {
 
 func TestMirrorsConform(t *testing.T) {
 	conform(t, func(t *testing.T, dir string) dial.Source {
-		down := servers.Nginx(t, dir, servers.NginxOptions{})
-		source := sourceAt(down.URL, servers.Apache(t, dir, servers.ApacheOptions{}).URL, dir)
-		down.Stop()
-		return source
+		hangsUp := servers.Nginx(t, dir, servers.NginxOptions{Extra: "return 444;"})
+		return sourceAt(hangsUp.URL, servers.Apache(t, dir, servers.ApacheOptions{}).URL, dir)
 	}, quirks{Inexact: true})
 }

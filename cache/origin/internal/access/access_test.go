@@ -42,7 +42,7 @@ func TestTokenDiscoveryOrder(t *testing.T) {
 }
 
 func TestSecretsAsEditorsSaveThem(t *testing.T) {
-	for _, text := range []string{"ab", "ab\r\n", "\nab\n\n", "\xef\xbb\xbfab\n", "\xff\xfea\x00b\x00\r\x00\n\x00", "\xfe\xff\x00a\x00b"} {
+	for _, text := range []string{"ab", "ab \r\n \n", "\nab\n\n", "\xef\xbb\xbfab\n", "\xff\xfea\x00b\x00\r\x00\n\x00", "\xfe\xff\x00a\x00b"} {
 		file := save(t, filepath.Join(t.TempDir(), "secret"), text)
 		s := Settings{TokenFile: file, PasswordFile: file}
 		token, tokenErr := s.Token()

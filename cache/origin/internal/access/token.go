@@ -90,7 +90,7 @@ func (s *Settings) Password() (string, error) {
 	if err != nil {
 		return "", unusable("password file", err)
 	}
-	password := strings.Trim(text, "\r\n")
+	password := strings.TrimSpace(text)
 	if strings.ContainsFunc(password, unicode.IsControl) {
 		return "", unusable("password file", fmt.Errorf("%s must hold one line of text", s.PasswordFile))
 	}

@@ -17,7 +17,7 @@ import (
 )
 
 // maxGap bounds the bytes that a listing may send without naming an entry.
-const maxGap = 16 << 20
+const maxGap = 2 << 20
 
 // List implements [origin.Origin].
 func (o *Origin) List(ctx context.Context, path string, yield func(origin.Entry) error) error {

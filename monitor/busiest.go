@@ -48,13 +48,9 @@ func (r *recent) advance(elapsed time.Duration) {
 	r.current = now
 }
 
-func (r *recent) add(path string, opens int64, traffic Traffic) {
-	files, dirs := &r.files[r.current%recentSlices], &r.dirs[r.current%recentSlices]
-	files.trim()
-	files.add(Activity{path, opens, traffic})
-	dirs.trim()
-	dirs.add(Activity{parentOf(path), opens, traffic})
-}
+func (r *recent) addFile(use Activity) { r.files[r.current%recentSlices].addBounded(use) }
+
+func (r *recent) addDirectory(use Activity) { r.dirs[r.current%recentSlices].addBounded(use) }
 
 type tally struct {
 	entries []Activity
@@ -74,10 +70,14 @@ func (t *tally) add(use Activity) {
 	t.entries = append(t.entries, use)
 }
 
-func (t *tally) trim() {
-	if len(t.entries) < maxRecent {
-		return
+func (t *tally) addBounded(use Activity) {
+	if len(t.entries) == maxRecent {
+		t.trim()
 	}
+	t.add(use)
+}
+
+func (t *tally) trim() {
 	// The median of a sample is near enough, and far cheaper than sorting them all.
 	var sample [32]Activity
 	for i := range sample {

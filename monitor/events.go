@@ -20,8 +20,6 @@ type open struct {
 	update int    // this open's place in the queue of updates, so that its deltas add up
 	batch  uint64 // the batch for which that place holds
 	closed bool
-
-	dir *directory // the heartbeat's
 }
 
 type update struct {

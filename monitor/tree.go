@@ -42,12 +42,10 @@ type directory struct {
 	name     string
 	parent   *directory
 	children map[string]*directory
-	dropped  bool
 
 	usage                 DirUsage // with all below it
 	ownStBlocks, ownFiles int64
 	history               *history // nil until something happens
-	pending               *change
 }
 
 // history is the activity in a directory and all below it.
@@ -69,8 +67,8 @@ type tree struct {
 	root        directory
 	start       time.Time
 	periodStart time.Time
-	minute      int64 // since start
-	changes     []*change
+	minute      int64              // since start
+	changes     map[string]*change // of the running beat, by directory
 	recent      recent
 }
 
@@ -99,20 +97,16 @@ func (t *tree) find(path string, create bool) *directory {
 	return dir
 }
 
-func (t *tree) changeOf(dir *directory) *change {
-	if dir.pending == nil {
-		dir.pending = &change{dir: dir}
-		t.changes = append(t.changes, dir.pending)
+func (t *tree) changeOf(dir string) *change {
+	c := t.changes[dir]
+	if c == nil {
+		c = &change{dir: t.find(dir, true)}
+		t.changes[dir] = c
 	}
-	return dir.pending
+	return c
 }
 
-func (t *tree) changeBy(o *open) *change {
-	if o.dir == nil || o.dir.dropped {
-		o.dir = t.find(parentOf(o.path), true)
-	}
-	return t.changeOf(o.dir)
-}
+func (t *tree) changeBy(o *open) *change { return t.changeOf(parentOf(o.path)) }
 
 func (t *tree) apply(batch events, now time.Time) {
 	elapsed := now.Sub(t.start)
@@ -124,16 +118,17 @@ func (t *tree) apply(batch events, now time.Time) {
 		}
 	}
 
+	t.changes = make(map[string]*change)
 	for _, o := range batch.opens {
 		c := t.changeBy(o)
 		c.opens++
 		c.usage.OpenFiles++
 		c.usage.LastOpenTime = o.since.Unix()
-		t.recent.add(o.path, 1, Traffic{})
+		t.recent.addFile(Activity{Path: o.path, Opens: 1})
 	}
 	for _, u := range batch.updates {
 		t.changeBy(u.open).Add(u.traffic)
-		t.recent.add(u.open.path, 0, u.traffic)
+		t.recent.addFile(Activity{Path: u.open.path, Traffic: u.traffic})
 	}
 	for _, end := range batch.closes {
 		c := t.changeBy(end.open)
@@ -148,15 +143,17 @@ func (t *tree) apply(batch events, now time.Time) {
 	for _, s := range batch.storage {
 		t.store(s)
 	}
-	for _, c := range t.changes {
+	for dir, c := range t.changes {
 		t.spread(c)
-		c.dir.pending = nil
+		if c.opens > 0 || c.bytes() > 0 {
+			t.recent.addDirectory(Activity{dir, c.opens, c.Traffic})
+		}
 	}
-	t.changes = emptied(t.changes)
+	t.changes = nil
 }
 
 func (t *tree) store(s storage) {
-	c := t.changeOf(t.find(s.dir, true))
+	c := t.changeOf(s.dir)
 	c.usage.StBlocks += s.stBlocks
 	c.usage.Files += s.files
 	if s.restored {
@@ -217,7 +214,6 @@ func (t *tree) prune(dir *directory, idle int64) (remaining int) {
 			remaining++
 			continue
 		}
-		child.dropped = true
 		delete(dir.children, name)
 	}
 	return remaining

@@ -47,7 +47,7 @@ func TestADryRunForetellsAnyCycle(t *testing.T) {
 			t.Fatal(err)
 		}
 		for _, removal := range cycle(t, m, p).Removed {
-			if e := protected[removal.Path]; e != nil && !(e.lastCopy && removal.Demoted) {
+			if e := protected[removal.Path]; e != nil && (!e.lastCopy || !removal.Demoted) {
 				t.Fatalf("removed %+v", removal)
 			}
 		}

@@ -19,7 +19,7 @@ const (
 type goal struct {
 	disks        []int
 	bytes, files int64 // still to free; negative once exceeded
-	// slack is how much of bytes can stay without starting another cycle.
+	// slack is how much of bytes lies below the upper mark.
 	slack int64
 	// reach is how much further lots may go: they aim for base, not nominal.
 	reach int64
@@ -122,7 +122,7 @@ func directoryGoal(disk monitor.Disk, marks Marks) *goal {
 		return nil
 	}
 	target := min(marks.Nominal, room)
-	g := &goal{bytes: disk.Cached - target, slack: min(marks.Max, room) - target, reason: roomWanted}
+	g := &goal{bytes: disk.Cached - target, slack: marks.Max - target, reason: roomWanted}
 	if disk.Cached > marks.Max {
 		g.reason = aboveMax
 		if marks.Base > 0 {

@@ -32,7 +32,8 @@ func (l *ledger) owner(dir string) *lots.Lot {
 func (l *ledger) dedicated(dir string) bool { return l != nil && l.sheltered(l.owner(dir)) }
 
 func (l *ledger) sheltered(lot *lots.Lot) bool {
-	return l.excess(lot, dedicatedSpace) == 0 && lot.Lapsed(l.now, lots.Expiration) == nil && lot.Lapsed(l.now, lots.Deletion) == nil
+	return lot.Dedicated != 0 && l.excess(lot, dedicatedSpace) == 0 &&
+		lot.Lapsed(l.now, lots.Expiration) == nil && lot.Lapsed(l.now, lots.Deletion) == nil
 }
 
 // An allowance is the bytes that a lot may hold under some policy, or lots.Unlimited.

@@ -2,6 +2,7 @@ package purge_test
 
 import (
 	"fmt"
+	"os"
 	"strings"
 	"testing"
 
@@ -111,9 +112,39 @@ func TestLRUTakesDedicatedSpaceLast(t *testing.T) {
 		m.add(0, "/flood", 9*gb).Open = true
 		expect(t, m, options, "")
 	})
+	t.Run("not for data on its way, or a waiting writer", func(t *testing.T) {
+		m, options := setUp(5)
+		m.disks[0].Cached, m.disks[0].Wanted = 9*gb, 18*gb
+		expect(t, m, options, "")
+	})
+	t.Run("but when the rest is a last copy", func(t *testing.T) {
+		m, options := setUp(5)
+		m.add(0, "/raw", 2*gb).lastCopy = true
+		expect(t, m, options, "lru:/a/0 lru:/a/1 lru:/a/2")
+	})
 	t.Run("but when nothing else is left", func(t *testing.T) {
 		m, options := setUp(7)
 		m.add(0, "/flood", gb)
 		expect(t, m, options, "lru:/flood lru:/a/0 lru:/a/1 lru:/a/2")
 	})
+}
+
+func TestTheExampleInTheManual(t *testing.T) {
+	manual, err := os.ReadFile("../docs/purging.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	block := func(name string) string {
+		_, after, _ := strings.Cut(string(manual), "`"+name+"`:\n\n```")
+		_, after, _ = strings.Cut(after, "\n")
+		text, _, _ := strings.Cut(after, "```")
+		return writeFile(t, name, text)
+	}
+	m := newModel(ssd(1000 * gb))
+	m.fill(0, "/atlas", 18, 10*gb)
+	m.fill(0, "/cms", 65, 10*gb)
+	m.fill(0, "/user/ann", 8, 10*gb)
+	m.fill(0, "/user/bob", 5, 10*gb)
+	expectHeld(t, m, purge.Options{QuotaFile: block("quota.cfg"), LotsFile: block("lots.json")},
+		map[string]int64{"/cms": 58, "/atlas": 18, "/user/ann": 4, "/user/bob": 5})
 }

@@ -10,7 +10,7 @@ import (
 // pass is one run of the chain, which either evicts or demotes.
 type pass struct {
 	*cycle
-	survey   // Cached is kept current as files go
+	survey   // Cached and Files are kept current as files go
 	lane     *lane
 	demoting bool
 	goals    []*goal
@@ -120,7 +120,11 @@ func (p *pass) take(c candidate, reason string) (int64, bool) {
 	var copies []copyOf
 	var chosen, elsewhere, onHDD int64
 	for disk := range p.disks {
-		if held, ok := p.contents.File(disk, c.Path); ok && (c.disk == disk || c.disk == monitor.AllDisks) {
+		held, ok := p.contents.File(disk, c.Path)
+		if ok && held.LastAccess.After(c.LastAccess) {
+			return 0, false // used since it was chosen, which in a slow demotion may be long ago
+		}
+		if ok && (c.disk == disk || c.disk == monitor.AllDisks) {
 			copies = append(copies, copyOf{disk, held.Bytes})
 			chosen += held.Bytes
 		} else if ok {
@@ -205,6 +209,7 @@ func (p *pass) refuse(path, reason string) {
 func (p *pass) credit(gone copyOf, demoted bool) {
 	disk := &p.disks[gone.disk]
 	disk.Cached -= gone.bytes
+	disk.Files--
 	physical := !demoted || !p.demotesInPlace(gone.disk)
 	if physical && p.pretence == nil {
 		p.gauge.freed(disk.Device, gone.bytes, p.rules.Now(), p.rules.PollPeriod)

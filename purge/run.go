@@ -11,7 +11,7 @@ import (
 // file, can end at any moment.
 const (
 	shortestRest = 20 * time.Millisecond
-	longestRest  = time.Second
+	longestRest  = 250 * time.Millisecond
 )
 
 // Run purges on the interval and under pressure, and sweeps on its schedule,

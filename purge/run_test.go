@@ -87,7 +87,7 @@ func TestAHopelessCycleNeitherSpinsNorFloodsTheLog(t *testing.T) {
 			m.press()
 			settle(time.Millisecond)
 		}
-		if cycles := p.Totals().Cycles; cycles > 20 || strings.Count(log.String(), "\n") != 1 || len(p.Recent()) != 1 {
+		if cycles := p.Totals().Cycles; cycles > 50 || strings.Count(log.String(), "\n") != 1 || len(p.Recent()) != 1 {
 			t.Errorf("%d cycles in ten seconds, %d reports; log:\n%s", cycles, len(p.Recent()), &log)
 		}
 		m.change(func() { file.Open = false })
@@ -140,4 +140,15 @@ func TestTheSafetyNetHasAScheduleAndTwoAges(t *testing.T) {
 			t.Errorf("%d sweeps: %+v", m.sweeps, p.Recent())
 		}
 	})
+}
+
+func TestAFileUsedDuringTheCycleStays(t *testing.T) {
+	m := newModel(ssd(1000), hdd(10000))
+	m.fill(0, "/a", 5, 100)
+	m.fill(0, "/b", 5, 100)
+	m.moving = func(context.Context) { m.files["/a/1"].LastAccess = noon }
+	report, _ := newPurger(t, m, purge.Options{Chain: []string{"detox"}}).Cycle(t.Context(), false)
+	if got := removals(report); got != "detox:/a/0 detox:/a/2 detox:/a/3 detox:/a/4" {
+		t.Error(got)
+	}
 }

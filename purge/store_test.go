@@ -144,7 +144,7 @@ func (m *model) Oldest(disk int, dir string, recursive bool) iter.Seq[monitor.Fi
 		slices.SortStableFunc(names, func(a, b string) int { return m.files[a].LastAccess.Compare(m.files[b].LastAccess) })
 		m.mu.Unlock()
 		for _, name := range names {
-			if path.Dir(name) != dir && !(recursive && strings.HasPrefix(name, strings.TrimSuffix(dir, "/")+"/")) {
+			if path.Dir(name) != dir && (!recursive || !strings.HasPrefix(name, strings.TrimSuffix(dir, "/")+"/")) {
 				continue
 			}
 			if file, held := m.File(disk, name); held && !yield(file) {

@@ -83,6 +83,7 @@ func TestFaultsNameTheirLine(t *testing.T) {
 		`{"lot_name": "b", "parents": ["a"], "children": ["a"]}`: `:1: lot "a": its parents form a cycle through "b"`,
 		`{"lot_name": "b", "paths": [{"path": "b"}]}`:            "must start with /",
 		`{"lot_name": "b", "paths": [{"path": "/a/"}]}`:          `already belongs to lot "a"`,
+		attributes + `{"dedicated_GB": null}}`:                   "dedicated_GB is null",
 		attributes + `{"opportunistic_GB": -2}}`:                 "opportunistic_GB is -2",
 		attributes + `{"expiration_time": 1830000000}}`:          "milliseconds, not seconds",
 		strings.Repeat("[", 20000):                               "exceeded max depth",

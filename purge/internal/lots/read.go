@@ -33,12 +33,13 @@ type entry struct {
 	Children []string `json:"children"`
 	Paths    []Path   `json:"paths"`
 	Policy   struct {
-		Dedicated     float64 `json:"dedicated_GB"`
-		Opportunistic float64 `json:"opportunistic_GB"`
-		MaxObjects    float64 `json:"max_num_objects"`
-		Creation      float64 `json:"creation_time"`
-		Expiration    float64 `json:"expiration_time"`
-		Deletion      float64 `json:"deletion_time"`
+		// The limits start at their defaults, so nil is a null in the file.
+		Dedicated     *float64 `json:"dedicated_GB"`
+		Opportunistic *float64 `json:"opportunistic_GB"`
+		MaxObjects    *float64 `json:"max_num_objects"`
+		Creation      float64  `json:"creation_time"`
+		Expiration    float64  `json:"expiration_time"`
+		Deletion      float64  `json:"deletion_time"`
 	} `json:"management_policy_attrs"`
 
 	line int
@@ -98,7 +99,7 @@ func decode(text []byte) ([]entry, *lineError) {
 		start := int(array.InputOffset()) - len(raw)
 		line, counted = line+bytes.Count(text[counted:start], []byte("\n")), start
 		e := entry{line: line}
-		e.Policy.Opportunistic, e.Policy.MaxObjects = Unlimited, Unlimited
+		e.Policy.Dedicated, e.Policy.Opportunistic, e.Policy.MaxObjects = new(0.0), new(float64(Unlimited)), new(float64(Unlimited))
 		if offset, err := e.decode(raw); err != nil {
 			return nil, &lineError{line + lineAt(raw, offset) - 1, err}
 		}
@@ -136,7 +137,12 @@ func (e *entry) lot() (*Lot, error) {
 		lot.Paths[i].Path = path.Clean(p.Path)
 	}
 	var err error
-	limit := func(key string, value, unit float64) int64 {
+	limit := func(key string, given *float64, unit float64) int64 {
+		if given == nil {
+			err = fmt.Errorf("%s is null; write 0 for none or -1 for unlimited", key)
+			return 0
+		}
+		value := *given
 		if value == Unlimited {
 			return Unlimited
 		}

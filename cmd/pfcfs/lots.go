@@ -36,7 +36,7 @@ func showLimits(t display.Table, limits control.Limits) {
 	}
 	for _, lot := range limits.Lots {
 		t.Row(lot.Name, lot.Owner, strings.Join(lot.Parents, ","), size(lot.Bytes), limit(lot.Dedicated, size), limit(lot.Opportunistic, size),
-			decimal(lot.Files), limit(lot.MaxObjects, decimal), string(lot.State))
+			decimal(lot.Files), limit(lot.MaxObjects, decimal), lot.State)
 	}
 	t.Row()
 	if len(limits.Quotas) == 0 {

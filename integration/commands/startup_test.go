@@ -35,8 +35,10 @@ func TestRefusedStartSaysWhyAndLeavesNothing(t *testing.T) {
 		"mnt is under the mountpoint":    {dir, dir},
 		"would contain itself":           {origin, origin + "/dir"},
 	} {
-		for _, mode := range [][]string{{"mount"}, {"mount", "--daemon", "--log-file=log"}} {
-			result := user.Run(append(mode, args...)...)
+		// The slow refusals wait out their time-outs side by side.
+		foreground := user.Start(user.Command(rig.Binary(t), append([]string{"mount"}, args...)...))
+		background := user.Run(append([]string{"mount", "--daemon", "--log-file=log"}, args...)...)
+		for _, result := range []rig.Result{foreground.Wait(), background} {
 			expect(t, result, 1, want)
 			if strings.Count(result.Stderr, "\n") != 1 || rig.IsMounted(dir) {
 				t.Errorf("%q: want one line and no mount, got %v", args, result)

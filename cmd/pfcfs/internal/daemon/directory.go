@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -22,6 +23,8 @@ const (
 	maxDefaultSize = 10 << 30
 	// maxDefaultDirs bounds the mounts of one origin that use default directories at once.
 	maxDefaultDirs = 1024
+	// releasePatience bounds the wait for a named directory that is in use.
+	releasePatience = 2 * time.Second
 )
 
 // openCache opens the configured directories. A tier that names none takes the
@@ -33,7 +36,7 @@ func openCache(mountpoint string, c config.Config) (*cache.Cache, error) {
 	}
 	unnamed := slices.IndexFunc(c.Tiers, func(tier config.Tier) bool { return tier.Dir == "" })
 	if unnamed < 0 {
-		return cache.Open(c.Cache)
+		return openOnceFree(c.Cache)
 	}
 	home, err := cacheHome()
 	if err != nil {
@@ -54,6 +57,17 @@ func openCache(mountpoint string, c config.Config) (*cache.Cache, error) {
 	}
 }
 
+// openOnceFree allows for `umount && mount`: umount(8) returns while the last
+// daemon is still saving its index.
+func openOnceFree(options cache.Options) (*cache.Cache, error) {
+	for deadline := time.Now().Add(releasePatience); ; time.Sleep(100 * time.Millisecond) {
+		opened, err := cache.Open(options)
+		if !errors.Is(err, cache.ErrInUse) || time.Now().After(deadline) {
+			return opened, err
+		}
+	}
+}
+
 // tierSize is the size to give the cache for a tier that lies in dir.
 func tierSize(tier config.Tier, dir string) int64 {
 	if tier.Size != 0 || tier.Dir != "" {
@@ -66,7 +80,7 @@ func tierSize(tier config.Tier, dir string) int64 {
 	return min(maxDefaultSize, int64(disk.Blocks)*disk.Bsize/10)
 }
 
-// originKey names the origins in a way that keeps any secret in a URL.
+// originKey names the origins without giving away a secret in a URL.
 func originKey(c config.Config) string {
 	digest := sha256.New()
 	for _, source := range c.Origin.Sources {

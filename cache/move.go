@@ -2,7 +2,6 @@ package cache
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"pfcfs/cache/internal/memory"
@@ -19,21 +18,10 @@ const (
 // copyTo gives a tier the blocks of the other that it lacks, at the move rate.
 // Readers use whichever replica has a block, so they never notice.
 func (f *file) copyTo(ctx context.Context, to tier, which selection, patience time.Duration) error {
-	if err := f.load(); err != nil {
+	from, blocks, err := f.lacking(to, which)
+	if err != nil {
 		return err
 	}
-	f.mu.Lock()
-	from := f.replicas[to.other()]
-	f.mu.Unlock()
-	if from == nil {
-		return nil
-	}
-	blocks := from.heldBlocks()
-	f.mu.Lock()
-	blocks = slices.DeleteFunc(blocks, func(index int64) bool {
-		return f.replicas[to].holds(index) || (which == usedBlocks && !from.blocks.Used(index))
-	})
-	f.mu.Unlock()
 	for len(blocks) > 0 {
 		count := neighbours(blocks, func(index int64) int64 { return index }, f.largestWrite())
 		done, err := f.copyRun(ctx, from, to, blocks[:count], patience)
@@ -43,6 +31,24 @@ func (f *file) copyTo(ctx context.Context, to tier, which selection, patience ti
 		blocks = blocks[done:]
 	}
 	return nil
+}
+
+// lacking lists the blocks that a tier lacks and the other tier's replica has.
+func (f *file) lacking(to tier, which selection) (from *replica, blocks []int64, err error) {
+	if err := f.load(); err != nil {
+		return nil, nil, err
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if from = f.replicas[to.other()]; from == nil || from.blocks == nil {
+		return nil, nil, nil
+	}
+	for index := range from.blocks.Blocks() {
+		if !f.replicas[to].holds(index) && (which == allBlocks || from.blocks.Used(index)) {
+			blocks = append(blocks, index)
+		}
+	}
+	return from, blocks, nil
 }
 
 // copyRun copies neighbouring blocks up to the first damaged one, which it

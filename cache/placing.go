@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"iter"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -17,10 +17,9 @@ import (
 const (
 	// placementFile keeps the write budget, announcements and history.
 	placementFile = "placement"
-	savePeriod    = time.Minute
-	// ssdFullShare is how far placement fills an SSD: just short of where a
-	// purge begins by default.
-	ssdFullShare = 0.94
+	savePeriod    = 5 * time.Minute
+	// planRounds bounds how often a plan is made again with exact byte counts.
+	planRounds = 4
 )
 
 // placing connects the planner to the cache.
@@ -29,11 +28,15 @@ type placing struct {
 	moves *rate.Limiter
 	cycle chan struct{} // a lock that can be given up on
 
-	mu      sync.Mutex
-	planner *placement.Planner
-	changed bool
-	spent   int64 // since the last save
-	saved   time.Time
+	askMarks atomic.Pointer[func() []PurgeMark]
+	marks    atomic.Pointer[[]PurgeMark] // its last answer
+
+	mu        sync.Mutex
+	planner   *placement.Planner
+	changed   bool
+	announced bool  // since the last save
+	spent     int64 // since the last save
+	saved     time.Time
 }
 
 // newPlacing returns nil unless there are both tiers.
@@ -42,15 +45,20 @@ func newPlacing(c *Cache) *placing {
 		return nil
 	}
 	p := &placing{cache: c, moves: newLimiter(c.options.MoveRate), cycle: make(chan struct{}, 1), saved: time.Now()}
-	p.planner = placement.New(placement.Config{
-		Policy: c.options.Policy, Capacity: c.capacity(ssd), WriteBudget: c.options.WriteBudget,
-	}, time.Now())
+	config := placement.Config{Policy: c.options.Policy, Capacity: c.capacity(ssd), WriteBudget: c.options.WriteBudget}
+	p.planner = placement.New(config, time.Now())
+	var newest time.Time
+	// Every disk has a copy, but that of a disk that was away is old.
 	for _, v := range c.volumes() {
-		if state, err := v.dir.ReadFile(placementFile); err == nil {
-			if err = p.planner.UnmarshalBinary(state); err == nil {
-				break
-			}
+		state, err := v.dir.ReadFile(placementFile)
+		if err != nil {
+			continue
+		}
+		saved := placement.New(config, time.Now())
+		if err := saved.UnmarshalBinary(state); err != nil {
 			c.log.Warn().Str("dir", v.slot.dir).Err(err).Msg("the saved write budget could not be read")
+		} else if saved.Time().After(newest) {
+			p.planner, newest = saved, saved.Time()
 		}
 	}
 	return p
@@ -99,7 +107,7 @@ func (p *placing) budget() int64 {
 func (p *placing) saveIfDue() {
 	much := p.cache.capacity(ssd) / 100
 	p.mu.Lock()
-	due := p.changed && (p.spent > much || time.Since(p.saved) > savePeriod)
+	due := p.changed && (p.spent > much || p.announced || time.Since(p.saved) > savePeriod)
 	p.mu.Unlock()
 	if due {
 		p.save()
@@ -108,8 +116,9 @@ func (p *placing) saveIfDue() {
 
 func (p *placing) save() {
 	p.mu.Lock()
+	p.planner.Budget(time.Now()) // dates the state
 	state, err := p.planner.MarshalBinary()
-	p.changed, p.spent, p.saved = false, 0, time.Now()
+	p.changed, p.announced, p.spent, p.saved = false, false, 0, time.Now()
 	p.mu.Unlock()
 	for _, v := range p.cache.volumes() {
 		if err == nil {
@@ -118,46 +127,9 @@ func (p *placing) save() {
 	}
 }
 
-// ssdFree returns what the SSDs can take before a purge would begin.
-func (c *Cache) ssdFree() (free int64) {
-	for _, v := range c.volumes() {
-		if figures := v.ledger.Figures(); v.slot.tier == ssd && v.problem() == nil {
-			free += max(min(int64(float64(figures.Capacity)*ssdFullShare)-figures.Used, v.ledger.Room()), 0)
-		}
-	}
-	return free
-}
-
-// tierView shows the catalog to the planner.
-type tierView struct{ cache *Cache }
-
-func (t tierView) Free() int64 { return t.cache.ssdFree() }
-
-func (t tierView) Held(path string) (size, fast, slow int64) {
-	entry, _ := t.cache.catalog.Get(path)
-	fast, slow = min(entry.Copies[ssd].Bytes, entry.Size), min(entry.Copies[hdd].Bytes, entry.Size)
-	return entry.Size, fast, min(slow, entry.Size-fast)
-}
-
-func (t tierView) Residents() iter.Seq[monitor.File] {
-	return func(yield func(monitor.File) bool) {
-		c := t.cache
-		var disks []int
-		for _, s := range c.slots {
-			if s.tier == ssd {
-				disks = append(disks, s.number)
-			}
-		}
-		for entry := range c.catalog.OldestOn(disks) {
-			if !yield(c.describe(entry, entry.Copies[ssd].Disk)) {
-				return
-			}
-		}
-	}
-}
-
-// Expect announces one upcoming read of each path. The files are fetched in
-// the background, and staged to the SSD if the policy chooses them.
+// Expect announces one upcoming read of each path, for the policy to stage.
+// With one tier, or a policy that takes no notice of announcements, the files
+// are fetched in the background instead.
 func (c *Cache) Expect(ctx context.Context, paths []string) error {
 	sizes := make([]int64, len(paths))
 	for i, path := range paths {
@@ -170,12 +142,14 @@ func (c *Cache) Expect(ctx context.Context, paths []string) error {
 		sizes[i] = info.Size
 	}
 	for i, path := range paths {
-		if c.placing == nil {
+		if c.placing == nil || !c.options.Policy.UsesAnnouncements() {
 			c.expected.add(path)
 			continue
 		}
 		var noted bool
-		c.placing.update(func(now time.Time) { noted = c.placing.planner.Expect(path, sizes[i], now) })
+		c.placing.update(func(now time.Time) {
+			noted, c.placing.announced = c.placing.planner.Expect(path, sizes[i], now), true
+		})
 		if !noted {
 			return fmt.Errorf("too many reads are awaited already; %d of %d were noted", i, len(paths))
 		}
@@ -191,21 +165,32 @@ func (c *Cache) fetchExpected(path string) {
 
 func (c *Cache) placeIfDue() {
 	p := c.placing
+	p.refreshMarks()
 	p.mu.Lock()
 	due := p.planner.Due(time.Now())
 	p.mu.Unlock()
 	if due {
-		_, _ = c.Place(c.ctx, false) // fails only when the cache closes
+		_, _ = p.place(c.ctx, false) // fails only when the cache closes
 	}
 }
 
 // Place ranks files for the SSD and, unless dryRun, moves the chosen ones. A
 // move that failed is returned as not chosen, with the reason.
 func (c *Cache) Place(ctx context.Context, dryRun bool) ([]placement.Move, error) {
-	p := c.placing
-	if p == nil {
-		return nil, c.expected.wait(ctx)
+	if !dryRun {
+		if err := c.expected.wait(ctx); err != nil {
+			return nil, err
+		}
 	}
+	if c.placing == nil {
+		return nil, nil
+	}
+	c.placing.refreshMarks()
+	return c.placing.place(ctx, dryRun)
+}
+
+func (p *placing) place(ctx context.Context, dryRun bool) ([]placement.Move, error) {
+	c := p.cache
 	if !dryRun {
 		select {
 		case p.cycle <- struct{}{}:
@@ -217,23 +202,46 @@ func (c *Cache) Place(ctx context.Context, dryRun bool) ([]placement.Move, error
 	if err := c.awaitLoaded(ctx); err != nil {
 		return nil, err
 	}
-	var moves []placement.Move
-	p.update(func(now time.Time) {
-		if moves = p.planner.Plan(tierView{c}, now); !dryRun {
-			p.planner.Ran(now)
-		}
-	})
+	moves := p.plan(ctx, dryRun)
+	var missing int64 // room that the plan counts on and that was not made
 	for i, move := range moves {
 		if dryRun || !move.Chosen {
 			continue
 		}
-		if err := c.carryOut(ctx, move); ctx.Err() != nil {
-			return nil, ctx.Err()
+		var err error
+		if move.To == monitor.SSD && missing > 0 {
+			missing, err = missing-move.Bytes, errors.New("the room for it could not be made")
+		} else if err = c.carryOut(ctx, move); err != nil && move.To == monitor.HDD {
+			missing += move.Bytes
+		}
+		if ctx.Err() != nil {
+			break
 		} else if err != nil {
 			moves[i].Chosen, moves[i].Reason = false, err.Error()
 		}
 	}
-	return moves, nil
+	return moves, ctx.Err()
+}
+
+// plan makes a plan on the catalog's estimates, counts the blocks of the files
+// that it turns on, and plans again. Counting reads the index, which must not
+// happen under the lock that every open takes.
+func (p *placing) plan(ctx context.Context, dryRun bool) (moves []placement.Move) {
+	view := &tierView{cache: p.cache, exact: map[string]int64{}}
+	for round, settled := 1, false; !settled; round++ {
+		p.update(func(now time.Time) {
+			view.doubtful = nil
+			moves = p.planner.Plan(view, now)
+			view.doubt(moves)
+			if settled = len(view.doubtful) == 0 || round == planRounds; settled && !dryRun {
+				p.planner.Ran(now)
+			}
+		})
+		if !settled {
+			view.count(ctx)
+		}
+	}
+	return moves
 }
 
 func (c *Cache) carryOut(ctx context.Context, move placement.Move) error {

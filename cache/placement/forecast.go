@@ -66,14 +66,38 @@ type forecast struct {
 
 // directory sums the repeats of the files in it that the history knows.
 type directory struct {
+	path    string
 	files   int
 	repeats [spans]float64
 	at      int64
+
+	dataset // the dealer's sums
 }
 
+// fadingByByte[n][b] is what is kept after b<<(8*n) seconds. Every read needs
+// several exponentials, and their products are far cheaper than math.Exp.
+var fadingByByte = func() (table [3][256][spans]float64) {
+	for n := range table {
+		for b := range table[n] {
+			for span, length := range spanSeconds {
+				table[n][b][span] = math.Exp(-float64(b<<(8*n)) / length)
+			}
+		}
+	}
+	return table
+}()
+
+// fading is the share of a cue that is kept after so long, up to half a year.
 func fading(seconds int64) (kept [spans]float64) {
-	for span, length := range spanSeconds {
-		kept[span] = math.Exp(-float64(max(0, seconds)) / length)
+	seconds = min(max(0, seconds), 1<<24-1)
+	low, middle, high := &fadingByByte[0][uint8(seconds)], &fadingByByte[1][uint8(seconds>>8)], &fadingByByte[2][uint8(seconds>>16)]
+	for span := range kept {
+		// Subnormal numbers are slow.
+		if kept[span] = low[span] * middle[span]; high[span] > 1e-20 {
+			kept[span] *= high[span]
+		} else {
+			kept[span] = 0
+		}
 	}
 	return kept
 }
@@ -95,10 +119,24 @@ func (f *forecast) recount(entries []entry, now int64) {
 func (f *forecast) join(e *entry, now int64) {
 	path := e.path[:strings.LastIndexByte(e.path, '/')+1]
 	if e.dir = f.dirs[path]; e.dir == nil {
-		e.dir = &directory{at: now}
+		e.dir = &directory{path: path, at: now}
 		f.dirs[path] = e.dir
 	}
 	e.dir.files++
+}
+
+// leave takes a file out of its directory and out of the totals.
+func (f *forecast) leave(e *entry, now int64) {
+	c := e.cues(now)
+	for span := range spans {
+		f.total[lastRead][span] -= c[lastRead][span]
+		e.dir.repeats[span] = c[siblingsRead][span] * float64(e.dir.files)
+		f.repeated(e.dir, span, -min(c[repeats][span], e.dir.repeats[span]))
+	}
+	e.dir.at = now
+	if e.dir.files--; e.dir.files == 0 {
+		delete(f.dirs, e.dir.path)
+	}
 }
 
 func (f *forecast) repeated(dir *directory, span int, reads float64) {
@@ -116,7 +154,7 @@ func (f *forecast) refit(now int64) {
 		for kind := range cueKinds {
 			credit, exposure, total := &f.Credit[kind][span], &f.Exposure[kind][span], &f.total[kind][span]
 			*credit *= remembered
-			*exposure = (*exposure + *total*(1-kept[span])) * remembered
+			*exposure = (*exposure + max(0, *total)*(1-kept[span])) * remembered
 			*total *= kept[span]
 			weight := (*credit + priorStrength*prior[kind][span]) / (*exposure + priorStrength)
 			f.rate[kind][span], f.ahead[kind][span] = weight/length, weight*within
@@ -178,5 +216,5 @@ func (f *forecast) reads(e *entry, now int64) float64 {
 
 // worth orders files for forgetting: their reads, faded over weeks.
 func (e *entry) worth(now int64) float32 {
-	return (1 + e.Repeats[weeks]) * float32(math.Exp(-float64(max(0, now-e.Last))/spanSeconds[weeks]))
+	return (1 + e.Repeats[weeks]) * float32(fading(now - e.Last)[weeks])
 }

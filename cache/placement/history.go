@@ -11,6 +11,8 @@ import (
 const (
 	maxFiles = 1 << 18
 
+	nothingToStage = -1
+
 	periodSeconds = 12 * 60 * 60
 	fiveDays      = 10 // periods
 	week          = 14
@@ -39,10 +41,9 @@ type usage struct {
 type entry struct {
 	dir        *directory // nil until the first read is observed
 	path       string
-	fiveDays   int32 // sum of Reads[:fiveDays], which every cycle asks for
+	fiveDays   int32 // sum of Reads[:fiveDays]
 	fresh      bool  // listed in history.fresh
-	nothingUp  bool  // a plan found nothing to stage, and no read or new period came since
-	replicated bool  // the SSD had the file when the dealer last looked
+	replicated bool  // the SSD had the file when a plan last looked
 	usage
 }
 
@@ -50,6 +51,10 @@ type entry struct {
 type history struct {
 	index   map[string]int32
 	entries []entry
+	// waiting has each entry's reads in five days, which an hourly cycle scans far
+	// faster than the entries. It is nothingToStage from when a plan finds so
+	// until the file's next read or the next period.
+	waiting []int32
 	fresh   []int32 // entries closed since the last cycle
 	period  int64
 	// typical is the share of a file that an open reads, as a moving mean over all files.
@@ -75,11 +80,12 @@ func (h *history) slot(path string, now time.Time) int32 {
 	i, ok := h.index[path]
 	if !ok {
 		if len(h.entries) == maxFiles {
-			h.forget(now)
+			h.forget(now.Unix())
 		}
 		i = int32(len(h.entries))
 		h.index[path] = i
 		h.entries = append(h.entries, entry{path: path})
+		h.waiting = append(h.waiting, 0)
 	}
 	return i
 }
@@ -94,7 +100,7 @@ func (h *history) add(record *monitor.CloseRecord, now time.Time) {
 	i := h.slot(record.Path, now)
 	e := &h.entries[i]
 	h.observe(e, float64(opens), now.Unix())
-	e.Size, e.nothingUp = record.Size, false
+	e.Size = record.Size
 	e.Reads[0] += uint16(min(opens, int64(math.MaxUint16-e.Reads[0])))
 
 	// Reads that the kernel served are in no byte count: they are accesses, but
@@ -106,14 +112,16 @@ func (h *history) add(record *monitor.CloseRecord, now time.Time) {
 		e.Fractions[0] += float32(fraction) * float32(counted)
 		h.typical += (fraction - h.typical) / 64
 	}
-	e.total()
+	h.total(i)
 	if !e.fresh {
 		e.fresh = true
 		h.fresh = append(h.fresh, i)
 	}
 }
 
-func (e *entry) total() {
+// total sums an entry's periods.
+func (h *history) total(place int32) {
+	e := &h.entries[place]
 	var reads, measured int32
 	var fractions float32
 	for i := range fiveDays {
@@ -121,7 +129,7 @@ func (e *entry) total() {
 		measured += int32(e.Measured[i])
 		fractions += e.Fractions[i]
 	}
-	e.fiveDays = reads
+	e.fiveDays, h.waiting[place] = reads, reads
 	if measured > 0 {
 		e.Fraction = fractions / float32(measured)
 	}
@@ -143,8 +151,7 @@ func (h *history) advance(now time.Time) {
 		shift(e.Reads[:], steps)
 		shift(e.Measured[:], steps)
 		shift(e.Fractions[:], steps)
-		e.nothingUp = false
-		e.total()
+		h.total(int32(i))
 	}
 }
 
@@ -154,38 +161,34 @@ func shift[T uint16 | float32](periods []T, steps int) {
 	clear(periods[:steps])
 }
 
-// forget drops the quarter of the files that was read least of late, so that a
-// scan of any length pushes out mostly its own files.
-func (h *history) forget(now time.Time) {
-	worth := make([]float32, len(h.entries))
-	for i := range h.entries {
-		worth[i] = h.entries[i].worth(now.Unix())
+// forget drops about the quarter of the files that was read least of late, so
+// that a scan of any length pushes out mostly its own files.
+func (h *history) forget(now int64) {
+	var sample []float32
+	for i := 0; i < len(h.entries); i += 61 {
+		sample = append(sample, h.entries[i].worth(now))
 	}
-	sorted := slices.Clone(worth)
-	slices.Sort(sorted)
-	cut := sorted[len(sorted)/4]
-	below, _ := slices.BinarySearch(sorted, cut)
-	ties := len(sorted)/4 - below
+	slices.Sort(sample)
+	cut := sample[len(sample)/4]
 
-	kept := h.entries[:0]
+	h.refit(now)
 	h.fresh = h.fresh[:0]
-	clear(h.index)
-	for i, e := range h.entries {
-		if worth[i] == cut {
-			ties--
-		}
-		if worth[i] < cut || (worth[i] == cut && ties >= 0) {
+	for i := 0; i < len(h.entries); {
+		e, last := &h.entries[i], len(h.entries)-1
+		if worth := e.worth(now); worth > cut || (worth == cut && last < maxFiles*3/4) {
+			if e.fresh {
+				h.fresh = append(h.fresh, int32(i))
+			}
+			i++
 			continue
 		}
-		if e.fresh {
-			h.fresh = append(h.fresh, int32(len(kept)))
-		}
-		h.index[e.path] = int32(len(kept))
-		kept = append(kept, e)
+		h.leave(e, now)
+		h.index[h.entries[last].path] = int32(i)
+		delete(h.index, e.path)
+		*e, h.entries[last] = h.entries[last], entry{}
+		h.waiting[i] = h.waiting[last]
+		h.entries, h.waiting = h.entries[:last], h.waiting[:last]
 	}
-	clear(h.entries[len(kept):])
-	h.entries = kept
-	h.recount(kept, now.Unix())
 }
 
 func (h *history) clearFresh() {

@@ -38,6 +38,9 @@ const (
 	Dealer    Policy = "dealer"    // IntelROCCS: directories more popular than the mean
 )
 
+// UsesAnnouncements reports whether Expect has a bearing on the policy's plans.
+func (p Policy) UsesAnnouncements() bool { return p != Frequency && p != Bytes && p != Dealer }
+
 // DefaultWriteBudget is the share of the SSD that may be rewritten per hour.
 const DefaultWriteBudget = 0.02
 
@@ -87,6 +90,7 @@ type Planner struct {
 	announced announcements
 	landing   landing
 	lastCycle time.Time
+	ranked    ranking // kept only for its memory
 }
 
 // New returns a Planner with a full budget and no history.
@@ -112,6 +116,9 @@ func (p *Planner) Spend(bytes int64, now time.Time) bool { return p.budget.spend
 
 // Budget is the number of bytes that may be written to the SSD now.
 func (p *Planner) Budget(now time.Time) int64 { return p.budget.left(now) }
+
+// Time is when the budget was last asked about, which tells saved states apart.
+func (p *Planner) Time() time.Time { return p.budget.at }
 
 // Expect announces one upcoming read. It reports false, and notes nothing,
 // when too many are awaited already.

@@ -106,7 +106,7 @@ func TestDealerStagesDirectoriesAboveTheMean(t *testing.T) {
 	s.readFromHDD(p, "/hot/b", 1, 1, start)
 	s.readFromHDD(p, "/warm/a", 5, 1, start) // under the mean of 5.33
 	s.readFromHDD(p, "/cold/a", 1, 1, start)
-	wantStaged(t, p.Plan(s, start), "/hot/a", "/hot/b")
+	wantStaged(t, p.Plan(s, start), "/hot/b", "/hot/a")
 
 	// The replica halves the popularity of /hot, and the mean falls to 3.67.
 	s.onSSD("/hot/a", start)

@@ -7,7 +7,7 @@ type rank struct {
 	entry int32
 }
 
-// before breaks ties in favour of the file that was first seen later.
+// before breaks ties by place in the history, so that plans repeat.
 func (r rank) before(other rank) bool {
 	return r.score > other.score || (r.score == other.score && r.entry > other.entry)
 }

@@ -13,12 +13,12 @@ const (
 
 // planFrequency stages the files read most often in five days.
 func (p *Planner) planFrequency(d *draft) {
-	p.stageRanked(d, 1, func(e *entry) float32 { return float32(e.fiveDays) })
+	p.stageRanked(d, 1, func(i int) float32 { return float32(p.history.waiting[i]) })
 }
 
 // planBytes stages the often read files of which jobs read the largest share.
 func (p *Planner) planBytes(d *draft) {
-	p.stageRanked(d, minReads, func(e *entry) float32 { return e.Fraction })
+	p.stageRanked(d, minReads, func(i int) float32 { return p.history.entries[i].Fraction })
 }
 
 // planJobs stages announced files by upcoming reads times the mean fraction
@@ -50,22 +50,29 @@ func (p *Planner) planJobs(d *draft) {
 }
 
 // stageRanked stages, best score first, the files with at least so many reads.
-func (p *Planner) stageRanked(d *draft, reads int32, score func(*entry) float32) {
-	var ranked ranking
-	for i := range p.history.entries {
-		if e := &p.history.entries[i]; e.fiveDays >= reads && !e.nothingUp {
-			ranked = append(ranked, rank{score(e), int32(i)})
+func (p *Planner) stageRanked(d *draft, least int32, score func(entry int) float32) {
+	ranked := p.ranked[:0]
+	for i, reads := range p.history.waiting {
+		if reads >= least {
+			ranked = append(ranked, rank{score(i), int32(i)})
 		}
 	}
+	p.stageBest(d, ranked, reasonRead)
+}
+
+func (p *Planner) stageBest(d *draft, ranked ranking, reason string) {
+	p.ranked = ranked
 	for best := range ranked.descending() {
 		if d.full() {
 			return
 		}
 		e := &p.history.entries[best.entry]
-		m, ok := d.fromHDD(e.path, reasonRead)
-		if e.nothingUp = !ok; ok {
+		m, ok := d.fromHDD(e.path, reason)
+		if e.replicated = !ok && m.resident > 0; ok {
 			m.Score = float64(best.score)
 			d.stage(m)
+		} else {
+			p.history.waiting[best.entry] = nothingToStage
 		}
 	}
 }

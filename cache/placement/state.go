@@ -20,7 +20,7 @@ const (
 	stateVersion = 1
 	// maxState bounds the saved state. Announcements may take half of it, and
 	// the most read files fill the rest.
-	maxState = 4 << 20
+	maxState = 1 << 20
 
 	kindAnnouncement = 'a'
 	kindEntry        = 'e'
@@ -44,7 +44,7 @@ type itemHeader struct {
 type savedAnnouncement struct{ Size, Lapses int64 }
 
 // MarshalBinary saves the budget, the announcements and the history of the most
-// read files, in about 4 MiB at most.
+// read files, in about 1 MiB at most.
 func (p *Planner) MarshalBinary() ([]byte, error) {
 	data, err := binary.Append(nil, binary.LittleEndian, stateHeader{
 		stateVersion, p.budget.spent, p.budget.at.UnixNano(), p.history.period, p.history.typical, p.lastCycle.Unix(), p.history.evidence,
@@ -125,7 +125,7 @@ func (p *Planner) readItem(saved io.Reader) error {
 		i := p.history.slot(string(path), p.budget.at)
 		e := &p.history.entries[i]
 		err := binary.Read(saved, binary.LittleEndian, &e.usage)
-		e.total()
+		p.history.total(i)
 		return err
 	}
 	return fmt.Errorf("unknown item %q", item.Kind)

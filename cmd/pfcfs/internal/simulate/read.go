@@ -11,6 +11,7 @@ import (
 	"math"
 	"os"
 	"strings"
+	"sync"
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
@@ -55,26 +56,58 @@ func inRange(key string, value, limit int64) error {
 // Load reads and merges trace files of any of the three formats; "-" is stdin.
 // A malformed line is an error, unless skip is given: then skip is told of it.
 func Load(ctx context.Context, names []string, stdin io.Reader, skip func(*MalformedError)) (*Trace, error) {
-	trace := newTrace()
-	for _, name := range names {
-		p := parser{trace: trace, name: name, skip: skip}
-		if err := p.parseFile(ctx, stdin); err != nil {
-			return nil, err
+	trace, batches := newTrace(), make(chan []record, 4)
+	var adding sync.WaitGroup
+	// Looking paths up takes as long as parsing, so it gets a core of its own.
+	adding.Go(func() {
+		for batch := range batches {
+			for i := range batch {
+				trace.add(&batch[i])
+			}
 		}
+	})
+	p := parser{batches: batches, skip: skip}
+	var err error
+	for i := 0; i < len(names) && err == nil; i++ {
+		p.name, p.line = names[i], 0
+		err = p.parseFile(ctx, stdin)
 	}
+	batches <- p.batch
+	close(batches)
+	if adding.Wait(); err != nil {
+		return nil, err
+	}
+	trace.summary.Ignored += p.otherEvents
+	trace.summary.Malformed = p.skipped
 	if err := trace.finish(); err != nil {
 		return nil, fmt.Errorf("%s: %w", strings.Join(names, ", "), err)
 	}
 	return trace, nil
 }
 
-// parser adds the records of one file to a trace.
+// parser turns the lines of files into batches of records.
 type parser struct {
-	trace   *Trace
 	name    string
 	skip    func(*MalformedError)
 	line    int
 	pending pairs
+
+	batches chan<- []record
+	batch   []record
+	paths   []byte // of the batch, whose lines are overwritten
+
+	otherEvents, skipped int64
+}
+
+func (p *parser) emit(r record) {
+	const batchSize = 4096
+	if len(p.batch) == batchSize {
+		p.batches <- p.batch
+		p.batch, p.paths = make([]record, 0, batchSize), make([]byte, 0, len(p.paths)*9/8)
+	}
+	p.paths = append(p.paths, r.path...)
+	r.path = p.paths[len(p.paths)-len(r.path):]
+	p.batch = append(p.batch, r)
 }
 
 func (p *parser) parseFile(ctx context.Context, stdin io.Reader) error {
@@ -173,9 +206,9 @@ func (p *parser) parseLine(line []byte) error {
 		case err != nil:
 			return p.malformed(p.line, err)
 		case isClose:
-			p.trace.add(&r)
+			p.emit(r)
 		default:
-			p.trace.summary.Ignored++
+			p.otherEvents++
 		}
 		return nil
 	case isWholeRecord(line):
@@ -220,7 +253,7 @@ func (p *parser) endRecord() error {
 	if err != nil {
 		return p.malformed(p.pending.line, err)
 	}
-	p.trace.add(&r)
+	p.emit(r)
 	return nil
 }
 
@@ -229,7 +262,7 @@ func (p *parser) malformed(line int, cause error) error {
 	if p.skip == nil {
 		return err
 	}
-	p.trace.summary.Malformed++
+	p.skipped++
 	p.skip(err)
 	return nil
 }

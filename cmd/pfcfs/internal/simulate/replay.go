@@ -25,6 +25,7 @@ type replay struct {
 	purger  *purge.Purger
 	planner *placement.Planner // nil where no budget applies
 	result  Result
+	warmed  int64 // keeps the loads of warm from being optimised away
 }
 
 func newReplay(ctx context.Context, trace *Trace, result Result) (*replay, error) {
@@ -42,6 +43,9 @@ func (r *replay) run(k keeper) (Result, error) {
 		if r.err != nil {
 			return Result{}, r.err
 		}
+		if i%warmAhead == 0 {
+			r.warm(r.trace.accesses[i:min(i+warmAhead, len(r.trace.accesses))])
+		}
 		a := &r.trace.accesses[i]
 		toSSD := k.before(i)
 		r.now = a.at
@@ -55,6 +59,18 @@ func (r *replay) run(k keeper) (Result, error) {
 	r.result.HitRate = float64(r.result.SSDBytes+r.result.HDDBytes) / total
 	r.result.SSDWritten, r.result.HDDWritten = r.written[ssd], r.written[hdd]
 	return r.result, nil
+}
+
+const warmAhead = 32
+
+// warm loads what the next accesses will need. A large replay mostly waits for
+// memory, and here those waits overlap.
+func (r *replay) warm(accesses []access) {
+	for i := range accesses {
+		id := accesses[i].file
+		path := r.trace.files[id].path
+		r.warmed += int64(path[0]+path[len(path)-1]) + r.files[id].cached + int64(r.all[id+1].newer+r.hot[id+1].newer)
+	}
 }
 
 // serve reads each byte from the fastest tier that has it, and stores the misses.

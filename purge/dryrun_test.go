@@ -1,6 +1,7 @@
 package purge_test
 
 import (
+	"flag"
 	"fmt"
 	"testing"
 	"time"
@@ -18,6 +19,9 @@ func TestADryRunForetellsAnyCycle(t *testing.T) {
 	options.Plugins = []purge.Plugin{pluginFunc(func(view purge.View) ([]purge.Request, error) {
 		return []purge.Request{{Dir: "/c", Bytes: min(view.Bytes, view.Holding("/c").Bytes/4)}}, nil
 	})}
+	if seed := flag.Lookup("rapid.seed").Value; seed.String() == "0" {
+		_ = seed.Set("1") // the same cases in every run, unless another seed is asked for
+	}
 	rapid.Check(t, func(t *rapid.T) {
 		m := newModel(ssd(1000), ssd(500), hdd(1000))
 		others := rapid.SliceOfN(rapid.Int64Range(0, 2000), 2, 2).Draw(t, "used by others")

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -33,6 +34,7 @@ type placing struct {
 
 	mu        sync.Mutex
 	planner   *placement.Planner
+	open      map[string]openFile
 	changed   bool
 	announced bool  // since the last save
 	spent     int64 // since the last save
@@ -44,7 +46,7 @@ func newPlacing(c *Cache) *placing {
 	if !c.hasTier(ssd) || !c.hasTier(hdd) {
 		return nil
 	}
-	p := &placing{cache: c, moves: newLimiter(c.options.MoveRate), cycle: make(chan struct{}, 1), saved: time.Now()}
+	p := &placing{cache: c, moves: newLimiter(c.options.MoveRate), cycle: make(chan struct{}, 1), saved: time.Now(), open: map[string]openFile{}}
 	config := placement.Config{Policy: c.options.Policy, Capacity: c.capacity(ssd), WriteBudget: c.options.WriteBudget}
 	p.planner = placement.New(config, time.Now())
 	var newest time.Time
@@ -74,12 +76,45 @@ func (p *placing) update(step func(now time.Time)) {
 
 func (p *placing) opened(path string, size int64) (landing tier) {
 	free := p.cache.ssdFree()
-	p.update(func(now time.Time) { landing = tierNamed(p.planner.Opened(path, size, free, now)) })
+	p.update(func(now time.Time) {
+		landing = tierNamed(p.planner.Opened(path, size, free, now))
+		file := p.open[path]
+		p.open[path] = openFile{size, file.opens + 1, file.reported}
+	})
 	return landing
 }
 
 func (p *placing) closed(record monitor.CloseRecord) {
-	p.update(func(now time.Time) { p.planner.Closed(record, now) })
+	p.update(func(now time.Time) {
+		if reported := p.open[record.Path].reported; reported > 0 {
+			// The other opens keep their share of the bytes.
+			rest := max(1, record.Opens-reported)
+			share := func(count int64) int64 {
+				return int64(math.Round(float64(count) * float64(rest) / float64(record.Opens)))
+			}
+			record = monitor.CloseRecord{
+				Path: record.Path, Size: record.Size, Opens: rest, KernelOpens: share(record.KernelOpens),
+				BytesHit: share(record.BytesHit + record.BytesMissed + record.BytesBypassed),
+			}
+		}
+		delete(p.open, record.Path)
+		p.planner.Closed(record, now)
+	})
+}
+
+// openFile counts the opens of a file since it was last closed by all.
+type openFile struct{ size, opens, reported int64 }
+
+// reportOpen tells the planner of all but one of the opens of files that are
+// still open. The busiest files are always open somewhere, and would otherwise
+// never be heard of. p.mu is held.
+func (p *placing) reportOpen(now time.Time) {
+	for path, file := range p.open {
+		if opens := file.opens - 1 - file.reported; opens > 0 {
+			p.open[path] = openFile{file.size, file.opens, file.reported + opens}
+			p.planner.Closed(monitor.CloseRecord{Path: path, Size: file.size, Opens: opens, KernelOpens: opens}, now)
+		}
+	}
 }
 
 func (p *placing) spend(bytes int64) (granted bool) {
@@ -167,6 +202,7 @@ func (c *Cache) placeIfDue() {
 	p := c.placing
 	p.refreshMarks()
 	p.mu.Lock()
+	p.reportOpen(time.Now())
 	due := p.planner.Due(time.Now())
 	p.mu.Unlock()
 	if due {
@@ -227,6 +263,7 @@ func (p *placing) place(ctx context.Context, dryRun bool) ([]placement.Move, err
 // that it turns on, and plans again. Counting reads the index, which must not
 // happen under the lock that every open takes.
 func (p *placing) plan(ctx context.Context, dryRun bool) (moves []placement.Move) {
+	p.update(p.reportOpen)
 	view := &tierView{cache: p.cache, exact: map[string]int64{}}
 	for round, settled := 1, false; !settled; round++ {
 		p.update(func(now time.Time) {

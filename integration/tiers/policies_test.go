@@ -1,6 +1,8 @@
 package tiers_test
 
 import (
+	"io"
+	"os"
 	"slices"
 	"testing"
 
@@ -78,6 +80,22 @@ func TestAutoSurvivesAScanAndAdmitsAHotFile(t *testing.T) {
 	}
 	s.copy(scan...)
 	s.wantFetched(27 * mib)
+}
+
+func TestAFileThatIsAlwaysOpenIsStaged(t *testing.T) {
+	s := mount(t, rig.Options{SSD: 16 * mib, HDD: 64 * mib, Config: exactly(placement.Bytes)})
+	name := s.create("d", 1, mib)[0]
+	for range 6 {
+		file, err := os.Open(s.Path(name))
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer file.Close()
+		if _, err := io.Copy(io.Discard, file); err != nil {
+			t.Fatal(err)
+		}
+	}
+	s.placeUntil(name, mib)
 }
 
 func TestMissesStopShortOfAConfiguredPurgeMark(t *testing.T) {

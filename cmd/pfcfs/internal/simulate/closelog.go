@@ -5,6 +5,9 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"math"
+	"reflect"
+	"strconv"
 )
 
 // absent marks a number that a record did not give.
@@ -15,14 +18,14 @@ const absent = -1 << 63
 type closeLine struct {
 	Event       text  `json:"event"`
 	Path        text  `json:"lfn"`
-	Size        int64 `json:"size"`
-	Attached    int64 `json:"attach_t"`
-	Detached    int64 `json:"detach_t"`
-	Hit         int64 `json:"b_hit"`
-	Missed      int64 `json:"b_miss"`
-	Bypassed    int64 `json:"b_bypass"`
-	Opens       int64 `json:"opens"`
-	KernelOpens int64 `json:"kernel_opens"`
+	Size        whole `json:"size"`
+	Attached    whole `json:"attach_t"`
+	Detached    whole `json:"detach_t"`
+	Hit         whole `json:"b_hit"`
+	Missed      whole `json:"b_miss"`
+	Bypassed    whole `json:"b_bypass"`
+	Opens       whole `json:"opens"`
+	KernelOpens whole `json:"kernel_opens"`
 	Sequential  bool  `json:"sequential"`
 }
 
@@ -32,6 +35,28 @@ type text []byte
 func (t *text) UnmarshalText(decoded []byte) error {
 	*t = bytes.Clone(decoded)
 	return nil
+}
+
+// whole is a whole number, which an export may have spelled 1000.0 or "1000".
+type whole int64
+
+func (w *whole) UnmarshalJSON(value []byte) error {
+	if string(value) == "null" {
+		return nil
+	}
+	number, ok := parseWhole(bytes.Trim(value, `"`))
+	if *w = number; !ok {
+		return &json.UnmarshalTypeError{Value: string(value), Type: reflect.TypeFor[whole]()}
+	}
+	return nil
+}
+
+func parseWhole(text []byte) (whole, bool) {
+	if number, err := strconv.ParseInt(string(text), 10, 64); err == nil {
+		return whole(number), true
+	}
+	number, err := strconv.ParseFloat(string(text), 64)
+	return whole(number), err == nil && number == math.Trunc(number) && math.Abs(number) < 1<<53
 }
 
 var blankCloseLine = closeLine{Size: absent, Attached: absent, Detached: absent, Hit: absent}
@@ -61,8 +86,8 @@ func parseCloseLine(line []byte) (record, bool, error) {
 		inRange("b_hit", c.Hit, maxBytes), inRange("b_miss", c.Missed, maxBytes), inRange("b_bypass", c.Bypassed, maxBytes),
 		inRange("opens", c.Opens, maxBytes), inRange("kernel_opens", c.KernelOpens, maxBytes))
 	return record{
-		path: c.Path, size: c.Size, at: c.Detached, bytes: c.Hit + c.Missed + c.Bypassed,
-		opens: c.Opens, kernelOpens: c.KernelOpens, sequential: c.Sequential,
+		path: c.Path, size: int64(c.Size), at: int64(c.Detached), bytes: int64(c.Hit + c.Missed + c.Bypassed),
+		opens: int64(c.Opens), kernelOpens: int64(c.KernelOpens), sequential: c.Sequential,
 	}, true, err
 }
 
@@ -160,10 +185,10 @@ func (s *scanner) text() []byte {
 	return nil
 }
 
-func (s *scanner) integer() (value int64) {
+func (s *scanner) integer() (value whole) {
 	rest, digits := s.rest, 0
 	for ; digits < len(rest) && rest[digits]-'0' <= 9; digits++ {
-		value = value*10 + int64(rest[digits]-'0')
+		value = value*10 + whole(rest[digits]-'0')
 	}
 	s.failed = s.failed || digits == 0 || digits > 18 || (digits > 1 && rest[0] == '0')
 	s.rest = rest[digits:]

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"strconv"
 )
 
 // pairs gathers the key=value pairs of one SLAC record.
@@ -14,14 +13,14 @@ type pairs struct {
 	hasID   bool
 	path    []byte
 
-	size, start, end, bytes, vectorBytes int64
+	size, start, end, bytes, vectorBytes whole
 }
 
 func (p *pairs) reset() {
 	*p = pairs{path: p.path[:0], size: absent, start: absent, end: absent, bytes: absent, vectorBytes: absent}
 }
 
-func (p *pairs) number(key []byte) *int64 {
+func (p *pairs) number(key []byte) *whole {
 	switch string(key) {
 	case "file_size":
 		return &p.size
@@ -55,8 +54,8 @@ func (p *pairs) set(key, value []byte, line int) error {
 	}
 	switch number := p.number(key); {
 	case number != nil:
-		parsed, err := strconv.ParseInt(string(value), 10, 64)
-		if *number = parsed; err != nil {
+		parsed, ok := parseWhole(value)
+		if *number = parsed; !ok {
 			return fmt.Errorf("%s is %.40q, not a whole number", key, value)
 		}
 	case string(key) == "file_lfn":
@@ -117,7 +116,7 @@ func (p *pairs) record() (record, error) {
 		inRange("file_size", p.size, maxBytes), inRange("end_time", p.end, maxTime),
 		inRange("read_bytes_at_close", p.bytes, maxBytes))
 	return record{
-		path: p.path, size: p.size, at: p.end, bytes: p.bytes,
+		path: p.path, size: int64(p.size), at: int64(p.end), bytes: int64(p.bytes),
 		// Analysis jobs use vector reads; copies do not.
 		sequential: p.bytes == p.size && p.vectorBytes == 0,
 	}, err

@@ -41,7 +41,7 @@ func (e *MalformedError) Error() string {
 	return fmt.Sprintf("%s: line %d: %s", e.File, e.Line, strings.ReplaceAll(e.Cause.Error(), "\n", "; "))
 }
 
-func inRange(key string, value, limit int64) error {
+func inRange(key string, value, limit whole) error {
 	switch {
 	case value >= 0 && value <= limit:
 		return nil

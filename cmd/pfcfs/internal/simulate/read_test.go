@@ -20,7 +20,7 @@ const (
 `
 	xcacheLog = `{"event":"file_close","lfn":"/store/a b.root","size":1000,"blk_size":131072,"n_blks":1,"n_blks_done":1,"access_cnt":1,"attach_t":90,"detach_t":100,"remotes":["host:1094"],"b_hit":0,"b_miss":400,"b_bypass":0,"b_todisk":400,"b_prefetch":0,"n_cks_errs":0}
 
-{ "lfn" : "//store/a b.root", "size": 1000, "attach_t": 90001, "detach_t": 0, "b_hit": 400, "extra": {"x": 1.5} }
+{ "lfn" : "//store/a b.root", "size": 1000.0, "attach_t": "90001", "detach_t": 0, "b_hit": 400, "extra": {"x": 1.5} }
 {"event":"other","size":7}
 {"event": "file_close", "lfn": "/store/é", "size": 50, "detach_t": 200, "b_hit": 20}`
 	slacBlocks = `#begin
@@ -96,7 +96,7 @@ func TestMalformedLinesAreReportedByNumber(t *testing.T) {
 	const good = `{"lfn":"/a","size":9,"detach_t":5,"b_hit":9}` + "\n"
 	for bad, want := range map[string]string{
 		`{"lfn":"/a","size":9,"detach_t":5,"b_hi`:                  "line 3: not one JSON object",
-		`{"lfn":"/a","size":"9","detach_t":5,"b_hit":9}`:           "line 3: size cannot be string",
+		`{"lfn":"/a","size":9.5,"detach_t":5,"b_hit":9}`:           "line 3: size cannot be 9.5",
 		`{"lfn":"/a","size":-9,"detach_t":5,"b_hit":9}`:            "line 3: size is -9",
 		`{"lfn":"/a","size":9,"detach_t":1790000000000,"b_hit":9}`: "line 3: detach_t is 1790000000000, not a time in epoch seconds",
 		`{"size":9,"detach_t":5,"b_hit":9}`:                        "line 3: no lfn",

@@ -19,9 +19,6 @@ import (
 	"pfcfs/cmd/pfcfs/internal/display"
 )
 
-// version is set when a release is linked, with -X main.version=...
-var version = "dev"
-
 const (
 	exitFailure = 1
 	exitUsage   = 2
@@ -51,6 +48,7 @@ func rootCommand() *cobra.Command {
 		Example: `  pfcfs demo
   pfcfs mount https://data.example.org/store ~/store --ssd /scratch/cache,size=100G
   pfcfs run root://xrootd.example.org//store ~/store -- ./analyse ~/store/run1.root`,
+		Version:       thisBuild().Version,
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
@@ -63,6 +61,7 @@ func rootCommand() *cobra.Command {
 	)
 	group(root, "reports", "Look:",
 		statusCommand(),
+		topCommand(),
 		infoCommand(),
 		duCommand(),
 		lotsCommand(),
@@ -81,6 +80,9 @@ func rootCommand() *cobra.Command {
 		demoCommand(),
 		simulateCommand(),
 		configCommand(),
+		versionCommand(),
+		manualCommand(),
+		completionCommand(),
 	)
 	return root
 }

@@ -91,7 +91,7 @@ func serve(ctx context.Context, request mountRequest, log *os.File, ready func()
 	}
 
 	d, err := daemon.Start(ctx, daemon.Options{
-		Mountpoint: request.mountpoint, Flags: request.Flags, Version: version, Log: log,
+		Mountpoint: request.mountpoint, Flags: request.Flags, Version: thisBuild().Version, Log: log,
 	})
 	if err != nil {
 		return err

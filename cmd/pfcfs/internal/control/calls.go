@@ -13,6 +13,7 @@ import (
 // Reports, which any user who can read the mount may ask for.
 var (
 	GetStatus   = Call[None, Status]{name: "status", report: true}
+	GetCounters = Call[None, Status]{name: "counters", report: true} // GetStatus without waiting for pending writes
 	GetActivity = Call[None, Activity]{name: "activity", report: true}
 	GetInfo     = Call[Path, cache.FileInfo]{name: "info", report: true}
 	GetUsage    = Call[UsageQuery, monitor.Usage]{name: "du", report: true}

@@ -26,6 +26,7 @@ import (
 	"pfcfs/cache/origin/dial"
 	"pfcfs/cmd/pfcfs/internal/config"
 	"pfcfs/cmd/pfcfs/internal/control"
+	"pfcfs/cmd/pfcfs/internal/web"
 	"pfcfs/fs"
 	"pfcfs/monitor"
 	"pfcfs/purge"
@@ -57,6 +58,7 @@ type Daemon struct {
 	cache   *cache.Cache
 	purger  *purge.Purger
 	server  *fs.Server
+	web     *web.Server // nil without --http
 
 	releases []func() error
 }
@@ -96,6 +98,13 @@ func (d *Daemon) start(ctx context.Context, c config.Config) (err error) {
 		return err
 	}
 	d.atRelease(d.control.Close)
+
+	if c.HTTP != "" {
+		if d.web, err = web.Listen(c.HTTP); err != nil {
+			return err
+		}
+		d.atRelease(d.web.Close)
+	}
 
 	// A refused start ends with one message, which the origin's log would repeat.
 	originLog := &heldLog{out: logWriter(d.options.Log), open: c.LogLevel == zerolog.DebugLevel}
@@ -137,6 +146,12 @@ func (d *Daemon) start(ctx context.Context, c config.Config) (err error) {
 	d.handleCalls()
 	go d.control.Serve()
 	d.atRelease(d.control.Drain)
+
+	if d.web != nil {
+		d.web.Serve(web.Mount{Status: d.counters, Monitor: d.monitor, Purger: d.purger}, d.log)
+		d.atRelease(d.web.Close) // before what it reports on, and so that the next mount finds the port free
+		d.log.Info().Str("url", "http://"+d.web.Address()).Msg("serving metrics and the status page")
+	}
 
 	d.logMounted()
 	return nil

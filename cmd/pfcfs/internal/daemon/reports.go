@@ -22,6 +22,7 @@ const (
 
 func (d *Daemon) handleCalls() {
 	control.Handle(d.control, control.GetStatus, d.status)
+	control.Handle(d.control, control.GetCounters, func(context.Context, control.None) (control.Status, error) { return d.counters(), nil })
 	control.Handle(d.control, control.GetActivity, d.activity)
 	control.Handle(d.control, control.GetInfo, d.info)
 	control.Handle(d.control, control.GetUsage, d.usage)
@@ -50,13 +51,22 @@ func (d *Daemon) settle(ctx context.Context) {
 
 func (d *Daemon) status(ctx context.Context, _ control.None) (control.Status, error) {
 	d.settle(ctx)
+	return d.counters(), nil
+}
+
+// counters waits for no disk.
+func (d *Daemon) counters() control.Status {
 	descriptors, _ := os.ReadDir("/proc/self/fd") // with none to spare, the count is 0
-	return control.Status{
+	status := control.Status{
 		Mountpoint: d.options.Mountpoint, PID: os.Getpid(), Version: d.options.Version, Started: d.started,
 		Config: d.initial.File, LogFile: fileName(d.options.Log), AllowOther: d.initial.AllowOther,
 		Status: d.cache.Status(), FUSE: d.server.Status(),
 		Goroutines: runtime.NumGoroutine(), Descriptors: len(descriptors),
-	}, nil
+	}
+	if d.web != nil {
+		status.HTTP = d.web.Address()
+	}
+	return status
 }
 
 func (d *Daemon) activity(context.Context, control.None) (control.Activity, error) {

@@ -78,6 +78,7 @@ func rootCommand() *cobra.Command {
 	)
 	group(root, "tools", "Without a mount:",
 		demoCommand(),
+		doctorCommand(),
 		simulateCommand(),
 		configCommand(),
 		versionCommand(),

@@ -26,6 +26,7 @@ func configCommand() *cobra.Command {
 	}
 	cmd.AddCommand(
 		checkCommand(),
+		importCommand(),
 	)
 	return cmd
 }

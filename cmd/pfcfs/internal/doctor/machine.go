@@ -1,0 +1,86 @@
+package doctor
+
+import (
+	"context"
+	"errors"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"pfcfs/cmd/pfcfs/internal/web"
+	"pfcfs/fs"
+)
+
+func examineMachine(ctx context.Context, options Options) []Finding {
+	var n notes
+	if status, mounted := n.fuse(ctx, options); mounted {
+		n.passthrough(options, status)
+	} else {
+		n.add("passthrough", Skipped, "needs a mount", "")
+	}
+	if address := options.Config.HTTP; address != "" {
+		if server, err := web.Listen(address); err != nil {
+			// The port is taken, too, when the mount in question is running.
+			n.add("http", Warning, err.Error(), "unless this mount is already running, choose another address")
+		} else {
+			server.Close()
+			n.ok("http", "%s is free", address)
+		}
+	}
+	if options.LogFile != "" {
+		n.logFile(options.LogFile)
+	}
+	return n.findings
+}
+
+// fuse mounts for real: a container or a security module may refuse what the
+// device and the helper allow.
+func (n *notes) fuse(ctx context.Context, options Options) (status fs.Status, mounted bool) {
+	if err := fs.Check().Mount; err != nil {
+		detail, mend, found := strings.Cut(err.Error(), "; ")
+		if !found {
+			mend = "install the fuse3 package, or use pfcfs run, which needs no helper"
+		}
+		n.add("fuse", Failure, detail, mend)
+		return status, false
+	}
+	ctx, cancel := context.WithTimeout(ctx, 3*patience)
+	defer cancel()
+	status, err := options.TryMount(ctx, options.Config.AllowOther)
+	switch {
+	case err == nil:
+		n.ok("fuse", "a trial mount worked")
+	case strings.Contains(err.Error(), "user_allow_other"):
+		n.add("fuse", Failure, err.Error(), "have root add the line user_allow_other to /etc/fuse.conf, or leave out --allow-other")
+	default:
+		n.add("fuse", Failure, "a trial mount failed: "+err.Error(),
+			"fusermount3 must be setuid root, and a container needs --device /dev/fuse --cap-add SYS_ADMIN; or try pfcfs run")
+	}
+	return status, err == nil
+}
+
+func (n *notes) passthrough(options Options, status fs.Status) {
+	switch {
+	case !options.Config.Passthrough || options.Config.Cache.VerifyAlways:
+		n.add("passthrough", Skipped, "turned off in the configuration", "")
+	case status.Passthrough:
+		n.ok("passthrough", "the kernel reads fully cached files by itself")
+	default:
+		n.add("passthrough", Warning, "off: "+status.PassthroughReason,
+			"mount as root on Linux 6.9 or later; everything works without it, but cached reads are slower")
+	}
+}
+
+func (n *notes) logFile(name string) {
+	err := unix.Access(name, unix.W_OK)
+	if errors.Is(err, os.ErrNotExist) {
+		err = unix.Access(filepath.Dir(name), unix.W_OK)
+	}
+	if err != nil {
+		n.add("log", Failure, "cannot write "+name+": "+err.Error(), "create its directory, or give --log-file another place")
+		return
+	}
+	n.ok("log", "%s can be written", name)
+}

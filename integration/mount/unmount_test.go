@@ -56,6 +56,7 @@ func TestTheDaemonEndsThoughAContainerCopiedItsMount(t *testing.T) {
 // noChildHoldsTheDevice checks what lets a killed daemon's readers go free.
 func noChildHoldsTheDevice(t *testing.T, m *rig.Mounted) {
 	t.Helper()
+	m.Status() // with fusermount, the mount is listed before the daemon has its descriptor
 	descriptors, err := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", m.PID()))
 	must(t, err)
 	found := false

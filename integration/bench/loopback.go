@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"os/signal"
 	"path/filepath"
 	"syscall"
 	"time"
@@ -21,6 +22,10 @@ func serveLoopbackIfAsked() {
 	if mode == "" {
 		return
 	}
+	// While mounting, go-fuse opens a file on its own mount. A process that
+	// dies at that moment waits for itself for ever.
+	ended := make(chan os.Signal, 1)
+	signal.Notify(ended, syscall.SIGTERM)
 	timeout := time.Hour
 	server, err := fs.Mount(os.Args[2], &bareNode{path: os.Args[1], passthrough: mode == "passthrough"}, &fs.Options{
 		EntryTimeout: &timeout, AttrTimeout: &timeout,
@@ -32,7 +37,8 @@ func serveLoopbackIfAsked() {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
-	server.Wait()
+	<-ended
+	_ = server.Unmount() // the parent detaches what is left
 	os.Exit(0)
 }
 

@@ -62,14 +62,18 @@ func serve(s *scope, dir string, cmd *exec.Cmd) (stop func()) {
 		_ = cmd.Process.Signal(syscall.SIGTERM) // it may have exited
 		select {
 		case <-exited:
-		case <-time.After(mountDeadline / 3):
+		case <-time.After(mountDeadline):
 			_ = cmd.Process.Kill()
-			<-exited
+			s.Logf("%s ignored SIGTERM and was killed", cmd.Path)
 		}
-		if isMounted(dir) && syscall.Unmount(dir, syscall.MNT_DETACH) != nil {
+		if isMounted(dir) && syscall.Unmount(dir, syscall.MNT_FORCE|syscall.MNT_DETACH) != nil {
 			if output, err := exec.Command("fusermount3", "-uz", dir).CombinedOutput(); err != nil {
 				s.Logf("unmounting %s: %v: %s", dir, err, output)
 			}
+		}
+		select {
+		case <-exited:
+		case <-time.After(mountDeadline):
 		}
 	})
 	s.Cleanup(stop)

@@ -1,0 +1,95 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"pfcfs/integration/internal/rig"
+	"pfcfs/integration/internal/servers"
+)
+
+func TestMain(m *testing.M) {
+	serveLoopbackIfAsked()
+	rig.Main(m)
+}
+
+// prepare returns arguments for a quick run, which must leave no file behind.
+func prepare(t *testing.T) []string {
+	rig.NeedFUSE(t)
+	servers.Need(t, "nginx")
+	binary, scratch := rig.Binary(t), rig.TempDir(t)
+	t.Setenv("TMPDIR", scratch)
+	t.Cleanup(func() {
+		if left, err := os.ReadDir(scratch); err != nil || len(left) > 0 {
+			t.Errorf("left behind: %v, %v", left, err)
+		}
+	})
+	return []string{"-binary", binary, "-shrink=64", "-repeats=1", "-cold-repeats=1", "-subjects=pfcfs,native,loopback,download"}
+}
+
+func TestEveryWorkloadGetsARatio(t *testing.T) {
+	var table, log bytes.Buffer
+	if err := run(t.Context(), prepare(t), &table, &log); err != nil {
+		t.Fatalf("%v\n%s", err, &log)
+	}
+	for _, w := range workloads {
+		if strings.Count(table.String(), "| "+w.title+" |") != 2 || strings.Contains(table.String(), "nothing to compare") {
+			t.Fatalf("no figure and ratio for %s in:\n%s", w.name, &table)
+		}
+	}
+}
+
+// interrupter cancels a run when it logs some text.
+type interrupter struct {
+	text   string
+	cancel func()
+}
+
+func (i interrupter) Write(p []byte) (int, error) {
+	if strings.Contains(string(p), i.text) {
+		i.cancel()
+	}
+	return len(p), nil
+}
+
+func TestInterruptCleansUp(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	err := run(ctx, append(prepare(t), "-workloads=warm-stream"), io.Discard, interrupter{"timing", cancel})
+	if err == nil || err.Error() != "interrupted" {
+		t.Fatalf("got %v, want an interruption while mounted", err)
+	}
+}
+
+func TestWrongBytesAreNoticed(t *testing.T) {
+	d, root := &dataset{dir: t.TempDir()}, t.TempDir()
+	data := rig.Data(1, 2*mib)
+	rig.WriteFile(t, filepath.Join(d.dir, "f"), data)
+	data[len(data)-1]++
+	rig.WriteFile(t, filepath.Join(root, "f"), data)
+	_, err := script{{sequential(file{"f", 2 * mib})}}.run(t.Context(), d, root, true)
+	if err == nil || !strings.Contains(err.Error(), "wrong bytes") {
+		t.Fatalf("got %v", err)
+	}
+}
+
+func TestWrongUsage(t *testing.T) {
+	for args, want := range map[string]string{
+		"-workloads=stream,nope":             `"nope" is not one of`,
+		"-repeats=0":                         "must be above 0",
+		"-shrink=65":                         "from 1 to 64",
+		"stream":                             "unexpected argument",
+		"-workloads=stream -subjects=native": "none of these subjects",
+	} {
+		var log bytes.Buffer
+		if err := run(t.Context(), strings.Fields(args), io.Discard, &log); !errors.Is(err, errUsage) || !strings.Contains(log.String(), want) {
+			t.Errorf("%s: %v\n%s", args, err, &log)
+		}
+	}
+}

@@ -1,0 +1,161 @@
+package prefetching
+
+import (
+	"bytes"
+	"math/rand/v2"
+	"testing"
+
+	"github.com/parquet-go/parquet-go"
+
+	"pfcfs/integration/internal/rig"
+)
+
+func oneFile(size int) map[string][]byte { return map[string][]byte{"f": rig.Data(1, size)} }
+
+func TestOpenFetchesHeadAndTailAndCountsTheirFate(t *testing.T) {
+	s := mount(t, oneFile(8*mib), rig.Options{})
+	f := s.open("f")
+	rig.Eventually(t, "head and tail arrive", func() bool { return s.Status().Prefetch.Fetched == 2*block })
+	f.read(8*mib-100, 100)
+	f.close()
+	if got := s.settled(); got.Prefetch.Used != block || got.Prefetch.Wasted != block || got.BytesFetched() != 2*block {
+		t.Errorf("%+v of %d bytes fetched; want the tail used, the head wasted and nothing else", got.Prefetch, got.BytesFetched())
+	}
+}
+
+func TestSmallFileIsOneRequest(t *testing.T) {
+	s := mount(t, oneFile(400*kib), rig.Options{})
+	f := s.open("f")
+	f.read(0, 400*kib)
+	s.awaitSent("f", 400*kib-1)
+	atMost(t, "requests", len(s.gets("f")), 1)
+}
+
+func TestStreamIsFetchedAheadOnceInLargeRequests(t *testing.T) {
+	const size = 32 * mib
+	s := mount(t, oneFile(size), rig.Options{})
+	f := s.open("f")
+	f.read(0, mib)
+	s.awaitSent("f", 3*mib/2)
+	for at := mib; at < size; at += mib {
+		f.read(at, mib)
+	}
+	f.close()
+	got := s.settled()
+	if got.BytesFetched() != size || got.Prefetch.Used < size/2 {
+		t.Errorf("fetched %d bytes of %d; prefetch %+v", got.BytesFetched(), size, got.Prefetch)
+	}
+	atMost(t, "requests", len(s.gets("f")), size/block*2/3)
+}
+
+// The kernel shares a file's pages, so each handle sees only some of the reads.
+func TestReadersTakingTurnsAreOneStream(t *testing.T) {
+	const readers, step = 8, 2 * block
+	s := mount(t, oneFile(16*mib), rig.Options{})
+	var files []opened
+	for range readers {
+		files = append(files, s.open("f"))
+	}
+	for i := range 2 * readers {
+		files[i%readers].read(i*step, step)
+	}
+	s.awaitSent("f", 2*readers*step+5*block)
+}
+
+func TestRandomReadsFetchOnlyTheirBlocks(t *testing.T) {
+	const size, reads = 64 * mib, 60
+	s := mount(t, oneFile(size), rig.Options{})
+	f, random := s.open("f"), rand.New(rand.NewPCG(1, 1))
+	for range reads {
+		f.read(random.IntN(size/4096)*4096, 4096)
+	}
+	f.close()
+	got := s.settled()
+	atMost(t, "bytes prefetched", got.Prefetch.Fetched, 6*block)
+	atMost(t, "bytes fetched", got.BytesFetched(), (reads+6)*block)
+}
+
+func TestColumnsAreFetchedClustersAhead(t *testing.T) {
+	const cluster, clusters, length = 2*mib + 20000, 24, 80 * kib
+	columns := []int{300 * kib, 900 * kib, 1700 * kib}
+	s := mount(t, oneFile(cluster*clusters), rig.Options{})
+	f := s.open("f")
+	for i := range clusters {
+		for _, column := range columns {
+			if i >= 6 {
+				s.awaitSent("f", i*cluster+column+length/2)
+			}
+			f.read(i*cluster+column, length)
+		}
+	}
+	f.close()
+	atMost(t, "bytes fetched", s.settled().BytesFetched(), int64(4*clusters*len(columns)*length))
+}
+
+// Row groups of random sizes leave nothing to guess from but the footer.
+func TestParquetFooterLeadsToUnevenRowGroups(t *testing.T) {
+	type row struct{ A, B, C, D, E, F, G, H, I, J, K, L int64 }
+	const groups, column = 40, 5
+	var out bytes.Buffer
+	writer, random := parquet.NewGenericWriter[row](&out), rand.New(rand.NewPCG(1, 1))
+	for range groups {
+		if _, err := writer.Write(make([]row, 4000+random.IntN(11000))); err != nil {
+			t.Fatal(err)
+		}
+		if err := writer.Flush(); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if err := writer.Close(); err != nil {
+		t.Fatal(err)
+	}
+	table, err := parquet.OpenFile(bytes.NewReader(out.Bytes()), int64(out.Len()))
+	if err != nil {
+		t.Fatal(err)
+	}
+
+	s := mount(t, map[string][]byte{"f": out.Bytes()}, rig.Options{})
+	f := s.open("f")
+	f.read(out.Len()-120*kib, 120*kib)
+	for i, group := range table.Metadata().RowGroups {
+		chunk := group.Columns[column].MetaData
+		if i >= groups/2 {
+			s.awaitSent("f", int(chunk.DataPageOffset+chunk.TotalCompressedSize/2))
+		} else {
+			s.Status() // the footer is parsed in the background: let the daemon run
+		}
+		f.read(int(chunk.DataPageOffset), int(chunk.TotalCompressedSize))
+	}
+	f.close()
+	atMost(t, "bytes fetched", s.settled().BytesFetched(), int64(out.Len()/2))
+}
+
+func TestOffFetchesOnlyWhatIsRead(t *testing.T) {
+	s := mount(t, oneFile(16*mib), rig.Options{Config: `prefetch = "off"`})
+	f := s.open("f")
+	f.read(0, 4*mib)
+	f.close()
+	got := s.settled()
+	atMost(t, "bytes prefetched", got.Prefetch.Fetched, 0)
+	atMost(t, "bytes fetched, with the kernel's read-ahead", got.BytesFetched(), 4*mib+4*block)
+}
+
+func TestWholeFetchesAllOfAnOpenFile(t *testing.T) {
+	const size = 12*mib + 1
+	s := mount(t, oneFile(size), rig.Options{Config: `prefetch = "whole"`})
+	f := s.open("f")
+	rig.Eventually(t, "the file is complete", func() bool { return s.Info("f").Complete })
+	f.read(5*mib, 100)
+	f.close()
+	if got := s.settled(); got.BytesFetched() != size || got.Prefetch.Wasted < size-mib {
+		t.Errorf("fetched %d bytes of %d; prefetch %+v", got.BytesFetched(), size, got.Prefetch)
+	}
+}
+
+func TestWholeSparesACacheThatIsTooSmall(t *testing.T) {
+	s := mount(t, oneFile(32*mib), rig.Options{Config: `prefetch = "whole"`, SSD: 16 * mib})
+	f := s.open("f")
+	s.awaitSent("f", 32*mib-1)
+	f.close()
+	atMost(t, "bytes fetched", s.settled().BytesFetched(), 2*block)
+}

@@ -117,7 +117,7 @@ func Open(options Options) (*Cache, error) {
 	c.ctx, c.stop = context.WithCancel(context.Background())
 	c.pool = memory.NewPool(options.Memory, options.BlockSize, c.idle.reclaim)
 	c.rules.Store(&options.Rules)
-	c.descriptors.limit = descriptorLimit()
+	c.descriptors.limit, c.descriptors.lent = descriptorLimit(), make(chan struct{}, maxLent)
 	c.seals = newWorkQueue(c, 2, c.seal)
 	c.checksums = newWorkQueue(c, 4, c.compareChecksum)
 	c.delivered = newWorkQueue(c, 1, c.dropDelivered)

@@ -2,8 +2,12 @@ package cache
 
 import (
 	"context"
+	"errors"
 	"time"
 
+	"golang.org/x/sys/unix"
+
+	"pfcfs/cache/internal/disk"
 	"pfcfs/cache/internal/index"
 	"pfcfs/cache/internal/record"
 )
@@ -119,6 +123,7 @@ func (v *volume) record(batch []pending, ops []index.Op) error {
 	}
 	if len(written) > 0 {
 		if err := v.dir.Sync(written); err != nil {
+			discardUnsynced(batch, err)
 			return err
 		}
 	}
@@ -137,6 +142,20 @@ func (v *volume) record(batch []pending, ops []index.Op) error {
 		f.mu.Unlock()
 	}
 	return v.index.Apply(ops)
+}
+
+// discardUnsynced gives up the data files of a sync that failed. The kernel
+// reports lost writes once, and goes on showing them from memory for a while,
+// so neither a second sync nor a seal would prove anything.
+func discardUnsynced(batch []pending, failure error) {
+	if errors.Is(failure, disk.ErrStalled) || errors.Is(failure, unix.EMFILE) || errors.Is(failure, unix.ENFILE) {
+		return // the disk has not said so
+	}
+	for _, p := range batch {
+		if p.written {
+			p.replica.discard()
+		}
+	}
 }
 
 // end finishes a flush. After a failure, blocks are tried again; a mere access

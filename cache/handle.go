@@ -47,7 +47,8 @@ func (h *Handle) Backing() *os.File {
 	f.mu.Lock()
 	r := f.passable()
 	f.mu.Unlock()
-	if r == nil {
+	// The kernel cannot turn to the origin when a disk fails it.
+	if r == nil || r.volume.problem() != nil {
 		return nil
 	}
 	data, state, err := r.inspect()

@@ -17,6 +17,7 @@ import (
 func (v *volume) load() error {
 	_, err := v.index.Get(record.CleanKey)
 	if errors.Is(err, index.ErrNotFound) {
+		v.crashed.Store(true)
 		v.littered.Store(true)
 	} else if err != nil {
 		return err

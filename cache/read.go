@@ -184,6 +184,11 @@ func (r *replica) read(ctx context.Context, index int64, sum uint32, part []byte
 func (r *replica) readChecked(ctx context.Context, index int64, sum uint32, part []byte, skip int64) error {
 	f, pool := r.file, r.file.cache.pool
 	data, err := r.descriptor()
+	if errors.Is(err, errNoDescriptors) {
+		if data, err = r.borrow(ctx); err == nil {
+			defer data.Close(f.cache.descriptors.giveBack)
+		}
+	}
 	if err != nil {
 		return err
 	}

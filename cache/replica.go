@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"context"
 	"errors"
 	"io/fs"
 	"sync/atomic"
@@ -173,6 +174,25 @@ func (r *replica) open() (*disk.File, disk.State, error) {
 	return r.data, state, nil
 }
 
+// borrow opens the data file for one read, when no descriptor can be kept. The
+// origin, which would have to serve the block otherwise, may be down.
+func (r *replica) borrow(ctx context.Context) (*disk.File, error) {
+	descriptors := &r.file.cache.descriptors
+	select {
+	case descriptors.lent <- struct{}{}:
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	data, _, err := r.volume.dir.OpenData(r.id)
+	if err != nil {
+		descriptors.giveBack()
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		r.missing()
+	}
+	return data, err
+}
+
 func (r *replica) retireDescriptor() {
 	if r.data != nil {
 		r.file.retired, r.data = append(r.file.retired, r.data), nil
@@ -182,8 +202,22 @@ func (r *replica) retireDescriptor() {
 // missing gives up a data file that is not there, unless the whole directory
 // is away and may come back with it.
 func (r *replica) missing() {
-	if r.volume.dir.Present() == nil {
+	switch v := r.volume; {
+	case v.dir.Present() != nil:
+	case v.crashed.Load() && !isClosed(v.loaded):
+		r.discard() // the crash came between an unlink and its record
+	default:
 		r.lose(errors.New("the data file was deleted"))
+	}
+}
+
+// discard drops a replica without calling that damage.
+func (r *replica) discard() {
+	f := r.file
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if !r.dead {
+		f.cache.tasks.run(f.drop(r))
 	}
 }
 
@@ -260,7 +294,11 @@ func (r *replica) destroy(chunks [][]byte) {
 type descriptors struct {
 	limit int64
 	open  atomic.Int64
+	lent  chan struct{} // a token for each one that is open for a single read
 }
+
+// maxLent is how many descriptors reads may borrow beyond the limit.
+const maxLent = 8
 
 func descriptorLimit() int64 {
 	limit := unix.Rlimit{Cur: 1024}
@@ -277,3 +315,5 @@ func (d *descriptors) acquire() bool {
 }
 
 func (d *descriptors) release() { d.open.Add(-1) }
+
+func (d *descriptors) giveBack() { <-d.lent }

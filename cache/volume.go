@@ -41,6 +41,7 @@ type volume struct {
 
 	gone     atomic.Bool
 	trouble  atomic.Pointer[error] // why it takes no writes
+	crashed  atomic.Bool           // its last user did not shut it down
 	littered atomic.Bool           // data files may be there that no record knows
 	flushing chan struct{}         // a lock that can be given up on
 	sweeping sync.Mutex

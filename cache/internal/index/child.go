@@ -205,6 +205,10 @@ func (c *child) epitaph() string {
 	if line == "" {
 		return "its process ended: " + c.cmd.ProcessState.String()
 	}
+	// In the daemon's log, "panic" would read as the daemon's own.
+	if cause, panicked := strings.CutPrefix(line, "panic: "); panicked {
+		return "Badger failed: " + cause
+	}
 	return line
 }
 

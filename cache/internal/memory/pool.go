@@ -88,9 +88,11 @@ func (p *Pool) take(class Class, count int, size int64) [][]byte {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	bytes := int64(count) * size
-	// An empty pool refuses nothing: a file stored with larger blocks than
-	// today's must stay readable.
-	if p.used > 0 && p.used+bytes > p.limit/8*int64(class) {
+	// A file stored with larger blocks than today's must stay readable. So an
+	// empty pool refuses nothing, and whatever the other classes can hold leaves
+	// room for one scratch buffer, which they may be waiting for.
+	exempt := p.used == 0 || (class == Scratch && p.used <= max(p.limit/8*int64(Demand), size))
+	if !exempt && p.used+bytes > p.limit/8*int64(class) {
 		return nil
 	}
 	p.used += bytes

@@ -34,3 +34,16 @@ func TestTrimLeavesBuffersInUseAlone(t *testing.T) {
 		t.Errorf("the held buffer begins with %d and a released one with %d", buffers[1][0], buffers[0][0])
 	}
 }
+
+func TestWhoeverHoldsAnOversizedBlockCanStillReadIt(t *testing.T) {
+	const limit = 16 << 12
+	for _, size := range []int64{limit / 4 * 3, 2 * limit} {
+		p := NewPool(limit, 1<<12, func(Class) bool { return false })
+		if p.TryAcquire(Demand, 1, size) == nil || p.TryAcquire(Scratch, 1, size) == nil {
+			t.Errorf("blocks of %d bytes cannot be copied", size)
+		}
+		if p.TryAcquire(Scratch, 1, size) != nil {
+			t.Errorf("a third buffer of %d bytes was handed out", size)
+		}
+	}
+}

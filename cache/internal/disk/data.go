@@ -229,7 +229,15 @@ func (f *File) ReadAt(p []byte, off int64, release func()) error {
 // afterwards. If it fails, that part of the file may hold anything.
 func (f *File) Write(blocks [][]byte, off int64) (State, error) {
 	return call(&f.dir.guard, func() (State, error) {
-		if err := f.control(func(fd int) error { return writeAll(fd, blocks, off) }); err != nil {
+		err := f.control(func(fd int) error { return writeAll(fd, blocks, off) })
+		if errors.Is(err, unix.EBADF) { // it was opened while the disk was read-only
+			var again *os.File
+			if again, err = openFile(f.file.Name(), unix.O_WRONLY); err != nil {
+				return State{}, err
+			}
+			err = errors.Join(writeAll(int(again.Fd()), blocks, off), again.Close())
+		}
+		if err != nil {
 			return State{}, &fs.PathError{Op: "write", Path: f.file.Name(), Err: err}
 		}
 		return f.state()

@@ -55,6 +55,7 @@ func (f *file) claim(index int64, buffer []byte, why purpose) *block {
 	}
 	f.blocks[index] = b
 	if why != forWarm {
+		f.trimFresh()
 		f.visit.fetched(index, int64(len(b.data)), why)
 	}
 	return b

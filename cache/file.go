@@ -132,13 +132,13 @@ func (f *file) idle() {
 // detach takes a displaced version out of the catalog and the index. Its data
 // stays for those who have it open. The file and the table are locked.
 func (f *file) detach() {
-	f.cache.publish(catalog.File{Path: f.path}, purged, 0)
-	f.detached = true
 	for _, r := range f.replicas {
 		if r != nil {
-			r.volume.unlist(f.path, r.id)
+			r.volume.unlist(f.path, r.id) // first, or a sweep could find it nowhere
 		}
 	}
+	f.cache.publish(catalog.File{Path: f.path}, purged, 0)
+	f.detached = true
 }
 
 // remove takes a replica off the file. The file is locked.
@@ -164,11 +164,10 @@ func (f *file) drop(r *replica) (destroy func()) {
 // forget lets go of the replica on a volume that is set aside.
 func (f *file) forget(v *volume) {
 	f.mu.Lock()
+	defer f.mu.Unlock()
 	if r := f.replicas[v.slot.tier]; r != nil && r.volume == v {
 		f.remove(r, restored)
 	}
-	f.mu.Unlock()
-	f.retire()
 }
 
 // change is the reason why an entry of the catalog changes.

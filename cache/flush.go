@@ -169,6 +169,11 @@ func (p pending) end(failure error) {
 		r.blocks.ChangeAll()
 		r.markDirty()
 	}
+	if !r.dead && !r.written && r.slack > 0 {
+		// The data file could not be measured, and the catalog keeps no slack.
+		r.volume.ledger.Adjust(-r.slack)
+		r.slack = 0
+	}
 	f.mu.Unlock()
 	f.retire()
 }

@@ -72,7 +72,7 @@ func (c *Cache) lookAhead(path string) {
 
 // adopt makes a stored data file known. Disks are filled independently, so the
 // path may have another version or a copy in the same tier: the newer version
-// stays, and of two copies the first.
+// stays, and of two copies the larger.
 func (v *volume) adopt(h record.Header) {
 	c := v.cache
 	c.clock.pass(max(h.LastAccess, int64(h.ID)))
@@ -99,7 +99,10 @@ func (v *volume) adopt(h record.Header) {
 	same := f.fingerprint == h.Fingerprint && f.blockSize == h.BlockSize
 	switch held := f.replicas[v.slot.tier]; {
 	case held != nil && held.id == h.ID && held.volume == v:
-	case same && held == nil:
+	case same && (held == nil || (held.seal == 0 && held.allocated < h.Allocated)):
+		if held != nil {
+			c.tasks.run(f.drop(held))
+		}
 		v.ledger.Restore(h.Allocated)
 		f.replicas[v.slot.tier] = &replica{file: f, volume: v, id: h.ID, seal: h.Seal, allocated: h.Allocated}
 		f.lastAccess, f.accesses = max(f.lastAccess, h.LastAccess), max(f.accesses, h.Accesses)

@@ -146,9 +146,18 @@ func (r *replica) inspect() (data *disk.File, state disk.State, err error) {
 		err = fs.ErrNotExist
 	}
 	if errors.Is(err, fs.ErrNotExist) {
+		if r.isDead() {
+			return nil, state, errDropped // since the look above, so the unlink is ours
+		}
 		r.missing()
 	}
 	return data, state, err
+}
+
+func (r *replica) isDead() bool {
+	r.file.mu.Lock()
+	defer r.file.mu.Unlock()
+	return r.dead
 }
 
 func (r *replica) open() (*disk.File, disk.State, error) {
@@ -286,7 +295,7 @@ func (r *replica) destroy(chunks [][]byte) {
 	}
 	v.ledger.Adjust(-r.allocated - r.slack)
 	v.delete(chunks...)
-	v.setUnlisted(r.id, false)
+	v.settle(r.id)
 }
 
 // descriptors keeps open data files to a share of the process's limit, so that

@@ -111,7 +111,7 @@ func (c *Cache) Remove(ctx context.Context, disk int, path string) (freed int64,
 	}
 	moved := false
 	if c.placing != nil && disk != monitor.AllDisks && c.slots[disk].tier == ssd {
-		moved = f.demote(ctx) == nil
+		moved = f.handDown(ctx)
 	}
 	if err := ctx.Err(); err != nil {
 		return 0, err
@@ -122,6 +122,26 @@ func (c *Cache) Remove(ctx context.Context, disk int, path string) (freed int64,
 		}
 	}
 	return f.dropFrom(disk)
+}
+
+// handDown demotes the file and says whether the HDD then has all that the SSD has.
+func (f *file) handDown(ctx context.Context) bool {
+	if matches(f.cache.rules.Load().KeepLastCopy, f.path) && f.load() == nil {
+		// What the HDD has already is not copied, and may be about to become the only copy.
+		f.mu.Lock()
+		slow := f.replicas[hdd]
+		f.mu.Unlock()
+		if slow != nil {
+			if _, _, err := slow.verify(ctx, f.cache.placing.moves); err != nil {
+				return false
+			}
+		}
+	}
+	if f.demote(ctx) != nil {
+		return false
+	}
+	_, left, err := f.lacking(hdd, allBlocks) // the HDD may have failed meanwhile
+	return err == nil && len(left) == 0
 }
 
 // dropFrom drops the replicas on a disk unless the file has come into use.

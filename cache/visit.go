@@ -13,6 +13,8 @@ const (
 	// maxBufferRuns bounds the memory spent on finding out whether a file under
 	// the buffer rule was read in full.
 	maxBufferRuns = 1 << 16
+	// maxFresh bounds the blocks, read in part, whose rest still counts as missed.
+	maxFresh = 1 << 16
 )
 
 // visit is what happens to a file from its first open to its last close.
@@ -45,6 +47,23 @@ func (v *visit) fetched(index, bytes int64, why purpose) {
 		v.fresh = map[int64]freshBlock{}
 	}
 	v.fresh[index] = freshBlock{unread: int32(bytes), prefetched: why == forPrefetch}
+}
+
+// trimFresh forgets some blocks that were read in part, once there are too
+// many. The file is locked.
+func (f *file) trimFresh() {
+	fresh, tries := f.visit.fresh, 8
+	if len(fresh) < maxFresh {
+		return
+	}
+	for index, b := range fresh {
+		if !b.prefetched && f.blocks[index] == nil {
+			delete(fresh, index)
+		}
+		if tries--; tries == 0 {
+			return
+		}
+	}
 }
 
 func (v *visit) notFetched(index int64) { delete(v.fresh, index) }

@@ -182,14 +182,18 @@ func (v *volume) detach() {
 	c.table.mu.Lock() // after this, adopt adds nothing
 	v.gone.Store(true)
 	c.table.mu.Unlock()
-	for _, f := range c.table.all() {
-		f.forget(v)
-	}
-	for entry := range c.catalog.Oldest(v.slot.number, "/", true) {
-		if f := c.take(entry.Path); f != nil {
+	// Always through the table: a file that has left it must not publish.
+	forget := func(path string) {
+		if f := c.take(path); f != nil {
 			f.forget(v)
 			f.release()
 		}
+	}
+	for _, f := range c.table.all() {
+		forget(f.path)
+	}
+	for entry := range c.catalog.Oldest(v.slot.number, "/", true) {
+		forget(entry.Path)
 	}
 	_ = v.close() // the disk is known to be in trouble
 }
@@ -216,15 +220,21 @@ func (v *volume) close() error {
 	return v.index.Close()
 }
 
-// setUnlisted tells the sweep whether a data file outside the catalog is in use.
-func (v *volume) setUnlisted(id uint64, inUse bool) {
+// newID names a data file that is not in the catalog yet. A sweep finds it
+// either unlisted or younger than itself.
+func (v *volume) newID() uint64 {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if inUse {
-		v.unlisted[id] = struct{}{}
-	} else {
-		delete(v.unlisted, id)
-	}
+	id := uint64(v.cache.clock.now())
+	v.unlisted[id] = struct{}{}
+	return id
+}
+
+// settle tells the sweep that a data file is in the catalog now, or gone.
+func (v *volume) settle(id uint64) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	delete(v.unlisted, id)
 }
 
 // homeIndex is the index of the first working volume, which keeps what belongs

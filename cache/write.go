@@ -312,12 +312,11 @@ func (f *file) createReplica(v *volume) (*replica, *disk.File, error) {
 	if !c.descriptors.acquire() {
 		return nil, nil, errNoDescriptors
 	}
-	id := uint64(c.clock.now())
-	v.setUnlisted(id, true)
+	id := v.newID()
 	data, err := v.dir.Create(id, f.size)
 	if err != nil {
 		c.descriptors.release()
-		v.setUnlisted(id, false)
+		v.settle(id)
 		if errors.Is(err, disk.ErrStalled) {
 			v.littered.Store(true)
 		}
@@ -334,7 +333,7 @@ func (f *file) createReplica(v *volume) (*replica, *disk.File, error) {
 	}
 	f.replicas[v.slot.tier] = r
 	f.publish(stored, 0)
-	v.setUnlisted(id, false)
+	v.settle(id)
 	return r, data, nil
 }
 

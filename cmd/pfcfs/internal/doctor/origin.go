@@ -94,6 +94,8 @@ func (v *visit) reach(ctx context.Context) (answered bool) {
 		v.add("reachable", Failure, err.Error(), "use the name in the server's certificate, and name its authority in ca_file or ca_dir")
 	case v.refused(err):
 		return true
+	case v.local:
+		v.add("reachable", Failure, err.Error(), "check the path, and that its file system is mounted")
 	case errors.Is(err, fs.ErrNotExist):
 		v.add("reachable", Failure, err.Error(), "check the path; a root:// URL has two slashes before it")
 	default:

@@ -4,7 +4,7 @@ import { bar, clock, count, element, fill, name, percent, rows, size, total } fr
 import { plot, steps } from "./plot.js";
 
 const period = 2000, hour = 3600e3;
-const maxDirectories = 50, maxFiles = 8, maxPurges = 5;
+const maxDirectories = 50, maxFiles = 6, maxPurges = 5;
 const byId = (id) => document.getElementById(id);
 const quiet = (text) => element("span", "quiet", text);
 
@@ -34,7 +34,7 @@ function drawStatus(s) {
   const origins = s.origins ?? [];
   fill("figures",
     figure("Hit rate", percent(s.bytes_hit, total(s)), `of ${size(total(s))} counted`),
-    figure("Opens served by the kernel", (s.fuse.passthrough_opens + s.fuse.page_cache_opens).toLocaleString("en"), `and ${s.fuse.daemon_opens.toLocaleString("en")} by the daemon`),
+    figure("Opens by the kernel", (s.fuse.passthrough_opens + s.fuse.page_cache_opens).toLocaleString("en"), `${s.fuse.daemon_opens.toLocaleString("en")} by the daemon`),
     figure("Cached", size(sum(s.disks, "cached_bytes")), s.loading ? "still loading" : `of ${size(sum(s.disks, "capacity"))}`),
     figure("Fetched", size(sum(origins, "bytes_fetched")), `${size(s.prefetch.bytes_wasted)} prefetched in vain`),
     ...(s.write_budget_bytes === null ? [] : [figure("SSD write budget left", size(s.write_budget_bytes), `policy ${s.policy}`)]),
@@ -98,7 +98,8 @@ function drawDirectories(usage, { quotas, lots }) {
   const row = (title, u) => {
     const limit = limits.get(u.path);
     const quota = limit === undefined ? "" : element("span", u.bytes > limit ? "bad" : "", size(limit));
-    return [title, bar("", u.bytes, usage.bytes), size(u.bytes), quota, name(lotOf(u.path, lots)), u.files, u.opens, percent(u.bytes_hit, total(u))];
+    const lot = u === usage && usage.children?.length ? "" : name(lotOf(u.path, lots)); // a total may span lots
+    return [title, bar("", u.bytes, usage.bytes), size(u.bytes), quota, lot, u.files, u.opens, percent(u.bytes_hit, total(u))];
   };
   const children = (usage.children ?? []).toSorted((a, b) => b.bytes - a.bytes);
   const cells = [...children.slice(0, maxDirectories).map((child) => row(link(child.path), child)), row(element("b", "", "total"), usage)];

@@ -26,6 +26,9 @@ var (
 	ErrUnlistable = errors.New("the origin cannot list directories")
 	// ErrUnavailable means that the origin is down, silent or overloaded.
 	ErrUnavailable = errors.New("the origin is unavailable")
+	// ErrUnconfirmed comes with [fs.ErrNotExist] when a mirror could not be asked.
+	// Whoever has seen the path before must not take it for deleted.
+	ErrUnconfirmed = errors.New("a mirror that may hold it is out of reach")
 )
 
 // Origin is a read-only tree of files.

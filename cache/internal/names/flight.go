@@ -78,7 +78,7 @@ func (n *Names) refresh(k key, f *flight, stale *record) (*record, error) {
 		defer close(done)
 		go n.watchSilence(k, f, stale, wait, done)
 	}
-	r, err := n.ask(k, f)
+	r, err := n.ask(k, f, stale.usable() && stale.state != absent)
 	switch {
 	case definite(err):
 		n.reached(k.path)
@@ -120,14 +120,18 @@ func definite(err error) bool {
 	return err == nil || missing(err) || errors.Is(err, fs.ErrPermission)
 }
 
-// ask makes the origin call and learns from its answer.
-func (n *Names) ask(k key, f *flight) (*record, error) {
+// ask makes the origin call and learns from its answer. existed says that the
+// path was there when last asked for.
+func (n *Names) ask(k key, f *flight, existed bool) (*record, error) {
+	doubted := func(err error) bool { return existed && errors.Is(err, origin.ErrUnconfirmed) }
 	n.mu.Lock()
 	r := &record{state: present, asked: n.stamp()}
 	n.mu.Unlock()
 	var err error
 	if k.kind == kindAttributes {
-		if r.info, err = n.opts.Origin.Stat(n.ctx, k.path); missing(err) {
+		if r.info, err = n.opts.Origin.Stat(n.ctx, k.path); doubted(err) {
+			return nil, origin.ErrUnconfirmed
+		} else if missing(err) {
 			r.state, err = absent, nil
 		}
 	} else {
@@ -146,6 +150,8 @@ func (n *Names) ask(k key, f *flight) (*record, error) {
 			}
 		case errors.Is(err, ErrTooLarge):
 			n.opts.Log.Warn().Err(err).Str("path", k.path).Msg("refusing a listing")
+		case doubted(err):
+			return nil, origin.ErrUnconfirmed
 		case missing(err):
 			r.state = unknown
 		}

@@ -1,6 +1,7 @@
 package names
 
 import (
+	"errors"
 	"io"
 	"io/fs"
 	"testing"
@@ -118,5 +119,19 @@ func TestLongListingIsAwaitedAndACutOneIsNotKept(t *testing.T) {
 		w.wantNames("/d", "x", "y", "z")
 		w.restart()
 		w.wantNames("/d", "x", "y", "z")
+	})
+}
+
+func TestAnUnconfirmedMissDeletesNothing(t *testing.T) {
+	inWorld(t, func(w *world) {
+		w.wantSize("/d/a", 1)
+		w.set("/e/x", 5)
+		w.list("/e")
+		time.Sleep(2 * ttl)
+		w.restart()
+		w.inject(faults{err: errors.Join(fs.ErrNotExist, origin.ErrUnconfirmed)})
+		w.wantSize("/d/a", 1)
+		w.wantNames("/e", "x")
+		w.wantError("/d/unheard", fs.ErrNotExist)
 	})
 }

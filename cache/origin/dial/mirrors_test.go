@@ -155,6 +155,9 @@ func TestAFileOnOneMirrorAlone(t *testing.T) {
 	if _, err := o.Stat(t.Context(), "/never.there"); !errors.Is(err, fs.ErrNotExist) {
 		t.Errorf("a missing file gives %v", err)
 	}
+	if _, err := openMirrors(t, 0, first, second).Stat(t.Context(), "/file"); !errors.Is(err, origin.ErrUnconfirmed) {
+		t.Errorf("after a restart, the outage gives %v", err)
+	}
 	defer time.AfterFunc(200*time.Millisecond, func() { second.down.Store(false) }).Stop()
 	if _, err := o.Stat(t.Context(), "/file"); err != nil {
 		t.Errorf("an outage of the only mirror with the file gave %v", err)

@@ -14,6 +14,7 @@ package mirror
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"slices"
 	"strings"
@@ -126,6 +127,8 @@ func (o *Origin) lookUp(ctx context.Context, path string, ask func(*member) erro
 		return down
 	case other != nil:
 		return other
+	case down != nil:
+		return fmt.Errorf("%w; %w", absent, origin.ErrUnconfirmed)
 	}
 	return absent
 }

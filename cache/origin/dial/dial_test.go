@@ -50,7 +50,7 @@ func TestIdentity(t *testing.T) {
 	}
 	const a, b = "https://a.invalid/data", "https://b.invalid/data"
 	for _, same := range [][2]string{
-		{identity("/", a), identity("", "davs://me:s3cret@a.invalid/data/?authz=s3cret")},
+		{identity("/", "https://me@a.invalid/data"), identity("", "davs://me:s3cret@a.invalid/data/?authz=s3cret")},
 		{identity("/", a, b), identity("/", b, a)},
 		{identity("/", "osdf:///x/y"), identity("/", "pelican://osg-htc.org/x/y")},
 		{identity("/", "osdf:///x/y"), identity("/", "osdf://x/y")},

@@ -1,6 +1,7 @@
 package dial
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -89,10 +90,10 @@ func openProtocol(raw string, settings *access.Settings) (origin.Origin, error) 
 	if err != nil {
 		return nil, err
 	}
-	return qualified{opened, queryDigest(u)}, nil
+	return qualified{opened, qualifier(u, settings)}, nil
 }
 
-// qualified keeps apart origins that differ only in their query.
+// qualified keeps apart origins that differ only in their query or user.
 type qualified struct {
 	origin.Origin
 	digest string
@@ -104,14 +105,18 @@ func (q qualified) Traits(path string) origin.Traits {
 	return traits
 }
 
-// queryDigest leaves credentials out, so that renewing one keeps the cache, and
-// hashes the rest, in case it holds one under another name.
-func queryDigest(u *url.URL) string {
+// qualifier leaves credentials out, so that renewing one keeps the cache, and
+// hashes the rest, in case it holds one under another name. The user counts,
+// because a server may show each a tree of their own.
+func qualifier(u *url.URL, settings *access.Settings) string {
 	var kept []string
 	for parameter := range strings.SplitSeq(u.RawQuery, "&") {
 		if key, _, _ := strings.Cut(parameter, "="); key != "" && !credentialKey.MatchString(key) {
 			kept = append(kept, parameter)
 		}
+	}
+	if user := cmp.Or(u.User.Username(), settings.User); user != "" {
+		kept = append(kept, "#"+user)
 	}
 	if kept == nil {
 		return ""

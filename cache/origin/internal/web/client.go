@@ -134,14 +134,16 @@ func isRedirect(status int) bool {
 }
 
 // addsSlash compares only the last name, because a reverse proxy may have
-// changed the rest. Old versions of nginx do not escape it.
+// changed the rest. Go's file server and old versions of nginx do not escape
+// it, and a header loses its leading spaces.
 func addsSlash(from *url.URL, location string) bool {
 	if strings.HasSuffix(from.Path, "/") {
 		return false
 	}
 	want := "/" + path.Base(from.Path) + "/"
 	to, err := from.Parse(location)
-	return err == nil && strings.HasSuffix(to.Path, want) || strings.HasSuffix(location, want)
+	raw := strings.TrimSuffix(location, "?"+from.RawQuery)
+	return err == nil && strings.HasSuffix(to.Path, want) || strings.HasSuffix(raw, want) || raw == strings.TrimLeft(want, "/ \t")
 }
 
 func (c *client) send(ctx context.Context, req request, to address) (*response, error) {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"net/url"
+	"path"
 	"regexp"
 	"strings"
 
@@ -15,10 +16,20 @@ import (
 
 var indexTitle = regexp.MustCompile(`(?i)^\s*(index of|directory listing|listing of|/)`)
 
-// parseIndex calls yield for each link to a child of dir in a generated index.
+// indexPage is what a response says about the page that it carries.
+type indexPage struct {
+	dir       *url.URL
+	framed    bool // the transport would have noticed a missing end
+	bareTitle bool // an index here has only its directory's name for a title
+}
+
+func (p indexPage) hasIndexTitle(title []byte) bool {
+	return indexTitle.Match(title) || p.bareTitle && string(title) == path.Base(p.dir.Path)
+}
+
+// parseIndex calls yield for each link to a child in a generated index.
 // The sizes and times on such a page are rounded, so entries are not exact.
-// framed says that the transport would have noticed a missing end.
-func parseIndex(body io.Reader, dir *url.URL, framed bool, yield func(origin.Entry) error) error {
+func parseIndex(body io.Reader, page indexPage, yield func(origin.Entry) error) error {
 	tokens := html.NewTokenizer(body)
 	tokens.SetMaxBuf(maxToken)
 	var isIndex, inTitle, ended bool
@@ -30,14 +41,14 @@ func parseIndex(body io.Reader, dir *url.URL, framed bool, yield func(origin.Ent
 				return tokens.Err()
 			case !isIndex:
 				return origin.ErrUnlistable
-			case !framed && !ended:
+			case !page.framed && !ended:
 				return errCutShort
 			}
 			return nil
 		case html.TextToken:
 			// A home page has links too, but they are not the directory's contents.
 			if inTitle && !isIndex {
-				if isIndex = indexTitle.Match(tokens.Text()); !isIndex {
+				if isIndex = page.hasIndexTitle(tokens.Text()); !isIndex {
 					return origin.ErrUnlistable
 				}
 			}
@@ -51,7 +62,7 @@ func parseIndex(body io.Reader, dir *url.URL, framed bool, yield func(origin.Ent
 			if tag != atom.A || !hasAttributes {
 				continue
 			}
-			if entry, ok := linkedEntry(dir, href(tokens)); ok {
+			if entry, ok := linkedEntry(page.dir, href(tokens)); ok {
 				isIndex = true
 				if err := yield(entry); err != nil {
 					return err

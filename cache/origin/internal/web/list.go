@@ -131,9 +131,14 @@ func (o *Origin) listIndex(ctx context.Context, path string, yield func(origin.E
 		if !resp.isHTML() || servedBy(resp.Response, "xrootd") {
 			return origin.ErrUnlistable
 		}
-		framed := resp.ContentLength >= 0 || len(resp.TransferEncoding) > 0
+		page := indexPage{
+			dir:    resp.from.URL,
+			framed: resp.ContentLength >= 0 || len(resp.TransferEncoding) > 0,
+			// Caddy gives an ETag to every stored page, a home page included.
+			bareTitle: servedBy(resp.Response, "caddy") && resp.Header.Get("ETag") == "",
+		}
 		return parseListing(ctx, resp, yield, func(body io.Reader, yield func(origin.Entry) error) error {
-			return parseIndex(body, resp.from.URL, framed, yield)
+			return parseIndex(body, page, yield)
 		})
 	})
 }

@@ -104,7 +104,7 @@ func FuzzMultistatus(f *testing.F) {
 func FuzzIndex(f *testing.F) {
 	f.Add([]byte(`<title>Index of /d</title><pre><a href="../">..</a><a href="a%2fb">x</a><a href="./c:d/">y</a></pre></html>`))
 	f.Fuzz(func(t *testing.T, body []byte) {
-		_ = parseIndex(bytes.NewReader(body), &url.URL{Scheme: "http", Host: "h", Path: "/d/"}, false, legalEntries(t)) // most are refused
+		_ = parseIndex(bytes.NewReader(body), indexPage{dir: &url.URL{Scheme: "http", Host: "h", Path: "/d/"}}, legalEntries(t)) // most are refused
 	})
 }
 

@@ -146,6 +146,14 @@ func (f *federation) refer(ctx context.Context, object *url.URL) (referral, erro
 		}
 		return to, true
 	}
+	// The query may hold a token, so it goes only where one would.
+	objectOn := func(server address) *url.URL {
+		u := below(server.URL, object)
+		if !f.client.trusts(server) {
+			u.RawQuery = ""
+		}
+		return u
+	}
 	r := referral{found: time.Now()}
 	links := parseLinks(strings.Join(resp.Header.Values("Link"), ","))
 	if len(links) == 0 {
@@ -154,13 +162,13 @@ func (f *federation) refer(ctx context.Context, object *url.URL) (referral, erro
 	for _, link := range links[:min(len(links), maxServers)] {
 		if server, ok := locate(link); ok {
 			if server.Path == "" {
-				server.URL = below(server.URL, object)
+				server.URL = objectOn(server)
 			}
 			r.servers = append(r.servers, server)
 		}
 	}
 	if server, ok := locate(namespace["collections-url"]); ok {
-		server.URL = below(server.URL, object)
+		server.URL = objectOn(server)
 		r.collections = &server
 	}
 	if len(r.servers) == 0 {

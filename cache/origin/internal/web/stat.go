@@ -1,6 +1,7 @@
 package web
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"net/http"
 	"path"
 	"regexp"
+	"time"
 
 	"pfcfs/cache/origin"
 )
@@ -16,9 +18,40 @@ import (
 // maxCounted bounds the download of a file whose size can be had no other way.
 const maxCounted = 1 << 30
 
+// absentSuffix makes a name that shows how a server answers for what it lacks.
+const absentSuffix = ".absent"
+
+// rootTrust spares a burst of misses from asking for the root after each one.
+const rootTrust = time.Second
+
 // Stat implements [origin.Origin]. Once the kind of server is known, a name
 // that exists costs one round trip.
+//
+// A 404 counts only while a root that was once shown is still there: a proxy
+// that has lost its back end, or a server its disk, gives 404 for everything.
 func (o *Origin) Stat(ctx context.Context, path string) (origin.Info, error) {
+	info, err := o.stat(ctx, path)
+	if path == "/" && err == nil && o.federation == nil && o.rootStatus.Load() != http.StatusNotFound {
+		o.rootSeen.Store(new(time.Now()))
+	}
+	switch seen := o.rootSeen.Load(); {
+	case seen == nil, !errors.Is(err, fs.ErrNotExist):
+	case path == "/":
+		return info, o.lostRoot()
+	case time.Since(*seen) > rootTrust:
+		if _, err := o.Stat(ctx, "/"); errors.Is(err, origin.ErrUnavailable) || ctx.Err() != nil {
+			return info, cmp.Or(err, ctx.Err())
+		}
+		return o.stat(ctx, path) // an outage may have ended between the two answers
+	}
+	return info, err
+}
+
+func (o *Origin) lostRoot() error {
+	return fmt.Errorf("%w: %s itself is no longer found", origin.ErrUnavailable, o.name)
+}
+
+func (o *Origin) stat(ctx context.Context, path string) (origin.Info, error) {
 	if o.dav.is(unable) {
 		return o.statPlain(ctx, path)
 	}
@@ -104,7 +137,7 @@ func (o *Origin) describeDAV(ctx context.Context, resp *response) (origin.Info, 
 func (o *Origin) davRefusal(resp *response) error {
 	if resp.StatusCode == http.StatusOK && resp.isHTML() && o.dav.is(able) {
 		resp.discard()
-		return resp.strayPage()
+		return strayPage(resp.from.URL)
 	}
 	return resp.refusal()
 }
@@ -144,6 +177,9 @@ func (o *Origin) statRoot(ctx context.Context) (origin.Info, error) {
 			return origin.Info{}, missing
 		}
 	}
+	if code == http.StatusNotFound && !o.hidden && o.rootSeen.Load() != nil {
+		return origin.Info{}, o.lostRoot()
+	}
 	o.rootStatus.Store(int32(code))
 	return origin.Info{Mode: dirMode}, nil
 }
@@ -159,7 +195,7 @@ func (o *Origin) isDirectory(ctx context.Context, path string, code int) (bool, 
 		return true, nil
 	case code == http.StatusNotFound && slashed == http.StatusForbidden:
 		// That shows a directory, unless every name with a slash is forbidden.
-		other, err := o.status(ctx, address{o.url(path + ".absent/"), &o.base})
+		other, err := o.status(ctx, address{o.url(path + absentSuffix + "/"), &o.base})
 		if err != nil || other == http.StatusNotFound {
 			return err == nil, err
 		}
@@ -220,19 +256,36 @@ func refusesMethod(code int) bool {
 
 var errNeedsGet = errors.New("HEAD does not give the size")
 
-// head describes a path by HEAD, or by a GET of one byte where that is not
-// enough. page says that it may be a directory's generated index.
+// head describes a path, and refuses a web page that only stands in its place.
+// page says that it may be a directory's generated index.
 func (o *Origin) head(ctx context.Context, path string) (info origin.Info, page bool, err error) {
+	info, html, err := o.look(ctx, path)
+	if info.Tag != "" {
+		o.givesVersions.Store(true)
+	}
+	if !html || pageName.MatchString(path) {
+		return info, false, err
+	}
+	page = info.Tag == "" && !looksLikeFile(path) && !o.addsSlash.Load()
+	if info.Tag == "" && !page && o.givesVersions.Load() {
+		return origin.Info{}, false, strayPage(o.url(path))
+	}
+	// A maintenance or login page is also given for a name that cannot exist.
+	switch other, html, err := o.look(ctx, cmp.Or(path, "/")+absentSuffix); {
+	case html && other.Tag == info.Tag:
+		return origin.Info{}, false, strayPage(o.url(path))
+	case errors.Is(err, origin.ErrUnavailable), ctx.Err() != nil:
+		return origin.Info{}, false, cmp.Or(err, ctx.Err())
+	}
+	return info, page, nil
+}
+
+// look describes a path by HEAD, or by a GET of one byte where that is not
+// enough. html says that it is a file and a web page.
+func (o *Origin) look(ctx context.Context, path string) (info origin.Info, html bool, err error) {
 	accept := func(resp *response) error {
 		info, err = o.describe(ctx, path, resp)
-		if info.Tag != "" {
-			o.givesVersions.Store(true)
-		}
-		generated := err == nil && info.Mode.IsRegular() && info.Tag == "" && resp.isHTML()
-		page = generated && !looksLikeFile(path) && !o.addsSlash.Load()
-		if generated && !page && o.givesVersions.Load() && !pageName.MatchString(path) {
-			return resp.strayPage()
-		}
+		html = err == nil && info.Mode.IsRegular() && resp.isHTML()
 		return err
 	}
 	err = o.ask(ctx, path, request{method: http.MethodHead}, accept)
@@ -240,7 +293,7 @@ func (o *Origin) head(ctx context.Context, path string) (info origin.Info, page 
 		o.targets.Delete(path)
 		err = o.ask(ctx, path, request{method: http.MethodGet, header: http.Header{"Range": {"bytes=0-0"}}}, accept)
 	}
-	return info, page, err
+	return info, html, err
 }
 
 func (o *Origin) describe(ctx context.Context, path string, resp *response) (origin.Info, error) {

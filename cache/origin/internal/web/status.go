@@ -7,6 +7,7 @@ import (
 	"io"
 	"io/fs"
 	"net/http"
+	"net/url"
 	"strconv"
 	"strings"
 	"time"
@@ -104,8 +105,8 @@ func (r *response) mismatch(format string, args ...any) error {
 
 // strayPage is the error for a maintenance or login page that is served, with
 // status 200, in the place of everything. It must not pass for a new version.
-func (r *response) strayPage() error {
-	return fmt.Errorf("%w: %s answers with a web page instead of the file", origin.ErrUnavailable, show(r.from.URL))
+func strayPage(u *url.URL) error {
+	return fmt.Errorf("%w: %s answers with a web page instead of the file", origin.ErrUnavailable, show(u))
 }
 
 // encoded reports whether the body was compressed, although nobody asked.

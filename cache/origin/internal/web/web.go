@@ -21,6 +21,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"pfcfs/cache/origin"
 	"pfcfs/cache/origin/internal/access"
@@ -62,9 +63,10 @@ type Origin struct {
 	federation *federation // nil unless this is Pelican
 
 	dav, vector    ability
-	addsSlash      atomic.Bool  // it redirects a directory to its name with a slash
-	rootStatus     atomic.Int32 // its answer to a HEAD of the root, once known
-	hidden         bool         // see hiddenFragment
+	addsSlash      atomic.Bool               // it redirects a directory to its name with a slash
+	rootStatus     atomic.Int32              // its answer to a HEAD of the root, once known
+	rootSeen       atomic.Pointer[time.Time] // when it last showed that the root exists
+	hidden         bool                      // see hiddenFragment
 	targets        recent.Map[target]
 	spentTargets   atomic.Int32 // remembered targets that were refused, in a row
 	givesVersions  atomic.Bool

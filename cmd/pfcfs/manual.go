@@ -49,9 +49,9 @@ func manualCommand() *cobra.Command {
 	}
 }
 
-const manualHead = `.TH PFCFS 1 "" "pfcfs %s" "User Commands"
+const manualHead = `.nr HY 0
+.TH PFCFS 1 "" "pfcfs %s" "User Commands"
 .ad l
-.nh
 .SH NAME
 pfcfs \- %s
 .SH SYNOPSIS

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"errors"
 	"net"
 	"net/http"
 	"os"
@@ -8,6 +9,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 
 	"pfcfs/integration/internal/rig"
@@ -37,7 +39,10 @@ func TestMetricsFollowReadsAndPurges(t *testing.T) {
 	})
 	rig.ReadFile(t, s.Path("kept/secret-name"))
 	s.Status()
-	rig.ReadFile(t, s.Path("kept/secret-name"))
+	direct, err := os.OpenFile(s.Path("kept/secret-name"), os.O_RDONLY|syscall.O_DIRECT, 0) // past the kernel's pages
+	must(t, err)
+	_, err = direct.Read(make([]byte, fileSize))
+	must(t, errors.Join(err, direct.Close()))
 	rig.ReadFile(t, s.Path("scratch/b"))
 	rig.Eventually(t, "the quota to take the file, once it is closed", func() bool {
 		s.MustRun("purge", s.Dir)

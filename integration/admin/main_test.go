@@ -27,7 +27,7 @@ func newOrigin(t *testing.T, names ...string) string {
 	return dir
 }
 
-// site is a mount with --http. Every read reaches its daemon, so byte counts are exact.
+// site is a mount with --http. It has no prefetching or passthrough, so its counts are exact.
 type site struct {
 	*rig.Mounted
 	t       *testing.T

@@ -15,7 +15,7 @@ umask: 0o022
 
 contents:
   - { src: pfcfs, dst: /usr/bin/pfcfs }
-  - { src: ../bin/pfcfs, dst: /usr/sbin/mount.pfcfs, type: symlink }
+  - { src: ../bin/pfcfs, dst: /usr/sbin/mount.pfcfs, type: symlink, file_info: { mode: 0o777 } }
   - { src: pfcfs@.service, dst: /usr/lib/systemd/system/pfcfs@.service }
   - { dst: /etc/pfcfs, type: dir }
   - { src: example.toml, dst: /etc/pfcfs/example.toml, type: config|noreplace }

@@ -34,7 +34,46 @@ func (c *Cache) Stat(ctx context.Context, path string) (origin.Info, time.Durati
 			return kept, fresh, nil
 		}
 	}
+	if errors.Is(err, origin.ErrUnavailable) {
+		if stored, ok := c.fromData(ctx, path); ok {
+			return stored, 0, nil
+		}
+	}
 	return info, fresh, err
+}
+
+// fromData describes a cached file, or a directory above one, by the data's own
+// record. Names are stored apart from data, so a crash or a lost disk can leave
+// one without the other.
+func (c *Cache) fromData(ctx context.Context, path string) (origin.Info, bool) {
+	const sample = 16 // what is cached below may all be another origin's
+	if c.awaitLoaded(ctx) != nil {
+		return origin.Info{}, false
+	}
+	seen := 0
+	for below := range c.cachedUnder(path) {
+		if info, ok := c.storedInfo(below); ok && below == path {
+			return info, true
+		} else if ok {
+			return origin.Info{Mode: fs.ModeDir | 0o755, ModTime: info.ModTime}, true
+		} else if seen++; seen == sample {
+			break
+		}
+	}
+	return origin.Info{}, false
+}
+
+// storedInfo describes what is cached of a file, if it came from the present origin.
+func (c *Cache) storedInfo(path string) (origin.Info, bool) {
+	f := c.take(path)
+	if f == nil {
+		return origin.Info{}, false
+	}
+	defer f.release()
+	_ = f.load() // it then stays undescribed
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.info, f.described && f.fingerprint == c.fingerprint(path, f.info.Version)
 }
 
 // List is Stat for the entries of a directory.

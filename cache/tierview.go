@@ -90,6 +90,14 @@ func (t *tierView) Residents() iter.Seq[monitor.File] {
 	}
 }
 
+func (t *tierView) Resident(path string) (monitor.File, bool) {
+	entry, _ := t.cache.catalog.Get(path)
+	if entry.Copies[ssd].ID == 0 {
+		return monitor.File{}, false
+	}
+	return t.cache.describe(entry, entry.Copies[ssd].Disk), true
+}
+
 // doubt adds the files that a plan would stage by an estimate.
 func (t *tierView) doubt(moves []placement.Move) {
 	for _, move := range moves {

@@ -47,11 +47,15 @@ func (a *announcements) insert(path string, size, lapses int64) bool {
 	return true
 }
 
-// use takes the oldest announcement of the file that has not lapsed.
-func (a *announcements) use(path string, now time.Time) {
-	if file := a.files[path]; file != nil {
-		a.drop(path, file, min(file.lapsed(now)+1, len(file.lapses)))
+// use takes the oldest announcement of the file that has not lapsed, and
+// reports whether that left none.
+func (a *announcements) use(path string, now time.Time) (last bool) {
+	file := a.files[path]
+	if file == nil {
+		return false
 	}
+	a.drop(path, file, min(file.lapsed(now)+1, len(file.lapses)))
+	return len(file.lapses) == 0
 }
 
 func (a *announcements) lapse(now time.Time) {

@@ -28,6 +28,8 @@ const (
 	// the bytes needed, and at least minSample files.
 	sampleFactor = 4
 	minSample    = 64
+
+	maxDelivered = 4096
 )
 
 // promiseLife frees the room promised to a file whose close was never reported.
@@ -120,8 +122,8 @@ func (p *Planner) sample(d *draft, need int64, now time.Time) {
 	if need <= 0 || (d.victimBytes >= 2*need && len(d.victims) >= minSample/2) {
 		return
 	}
-	drawn := false
-	for d.victimBytes < sampleFactor*need || len(d.victims) < minSample {
+	drawn := d.offered == nil && p.offerDelivered(d, now)
+	for d.victimBytes < sampleFactor*need || len(d.victims) < minSample+len(d.offered) {
 		if !d.draw(func(file monitor.File) float64 { return p.scoreResident(file, now) }) {
 			break
 		}
@@ -130,6 +132,36 @@ func (p *Planner) sample(d *draft, need int64, now time.Time) {
 	if drawn {
 		slices.SortFunc(d.victims, func(a, b Move) int { return cmp.Compare(a.Score, b.Score) })
 	}
+}
+
+// noteDelivered remembers a new file whose announced reads are used up. It may
+// well be done with, but it is the last that a sample of old residents would find.
+func (p *Planner) noteDelivered(path string) {
+	if p.history.find(path) == nil {
+		p.delivered = append(p.delivered[max(0, len(p.delivered)+1-maxDelivered):], path)
+	}
+}
+
+// offerDelivered adds the oldest of those files to the victims, and forgets the
+// ones that have left the SSD or been read again.
+func (p *Planner) offerDelivered(d *draft, now time.Time) bool {
+	d.offered = map[string]bool{}
+	p.delivered = slices.DeleteFunc(p.delivered, func(path string) bool {
+		if len(d.offered) == minSample || d.listed[path] {
+			return false
+		}
+		e := p.history.find(path)
+		file, resident := d.view.Resident(path)
+		if !resident || file.Pinned || d.offered[path] || (e != nil && e.Repeats[weeks] > 0) {
+			return true
+		}
+		if e != nil && !file.Open {
+			d.offered[path] = true
+			d.addVictim(path, file.Bytes, p.score(e, 1, file.Bytes, now))
+		}
+		return false
+	})
+	return len(d.offered) > 0
 }
 
 // meanScore is weighted by bytes, and zero for no files.

@@ -77,6 +77,23 @@ func TestAHotterFileDisplacesTheColdestOldOne(t *testing.T) {
 	}
 }
 
+func TestAnAnnouncedScanReusesItsOwnRoom(t *testing.T) {
+	p, s := fullSSD()
+	for _, path := range []string{"/scan/pinned", "/scan/done"} {
+		expect(p, path, 1, start)
+		s.onSSD(path, start)
+		p.Opened(path, gb, 0, start)
+		read(p, path, 1, 1, start)
+	}
+	s.residents[95].Pinned = true
+	expect(p, "/scan/next", 1, start)
+	moves := p.Plan(s, start)
+	wantStaged(t, moves, "/scan/next")
+	if demoted := chosen(moves, monitor.HDD); !slices.Equal(demoted, []string{"/scan/done"}) {
+		t.Errorf("demoted %v", demoted)
+	}
+}
+
 func TestBenefitIsPerByteWritten(t *testing.T) {
 	p, s := New(Config{Capacity: 100 * gb}, start), newSite(95*gb)
 	s.readFromHDD(p, "/same-columns", 4, 0.1, start)

@@ -3,6 +3,7 @@ package placement
 import (
 	"cmp"
 	"iter"
+	"slices"
 	"strings"
 
 	"pfcfs/monitor"
@@ -35,6 +36,7 @@ type draft struct {
 	// order in which they would go.
 	victims     []Move
 	victimBytes int64
+	offered     map[string]bool // victims that were added out of turn
 	next        func() (monitor.File, bool)
 	stop        func()
 }
@@ -56,22 +58,24 @@ func (d *draft) full() bool { return d.passedOver >= maxPassedOver }
 func (d *draft) draw(rate func(monitor.File) float64) bool {
 	if d.next == nil {
 		d.next, d.stop = iter.Pull(d.view.Residents())
-		d.victims = make([]Move, 0, minSample)
+		d.victims = slices.Grow(d.victims, minSample)
 	}
 	for {
 		file, ok := d.next()
 		if !ok {
 			return false
 		}
-		if file.Open || file.Pinned || d.listed[file.Path] {
+		if file.Open || file.Pinned || d.listed[file.Path] || d.offered[file.Path] {
 			continue
 		}
-		d.victims = append(d.victims, Move{
-			Path: file.Path, To: monitor.HDD, Bytes: file.Bytes, Score: rate(file), Chosen: true, Reason: reasonRoom,
-		})
-		d.victimBytes += file.Bytes
+		d.addVictim(file.Path, file.Bytes, rate(file))
 		return true
 	}
+}
+
+func (d *draft) addVictim(path string, bytes int64, score float64) {
+	d.victims = append(d.victims, Move{Path: path, To: monitor.HDD, Bytes: bytes, Score: score, Chosen: true, Reason: reasonRoom})
+	d.victimBytes += bytes
 }
 
 // displaced returns the first victims that together make room for m, and

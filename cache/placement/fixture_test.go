@@ -31,6 +31,15 @@ func (s *site) Held(path string) (size, ssd, hdd int64) {
 	return file.size, file.ssd, file.hdd
 }
 
+func (s *site) Resident(path string) (monitor.File, bool) {
+	for _, file := range s.residents {
+		if file.Path == path {
+			return file, true
+		}
+	}
+	return monitor.File{}, false
+}
+
 func (s *site) onSSD(path string, lastAccess time.Time) {
 	s.files[path] = held{size: gb, ssd: gb}
 	s.residents = append(s.residents, monitor.File{Path: path, Size: gb, Bytes: gb, LastAccess: lastAccess, Accesses: 1})

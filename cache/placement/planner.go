@@ -69,6 +69,8 @@ type View interface {
 	Held(path string) (size, ssd, hdd int64)
 	// Residents yields the files on the SSD, least recently used first.
 	Residents() iter.Seq[monitor.File]
+	// Resident describes one file, and reports whether it is on the SSD.
+	Resident(path string) (monitor.File, bool)
 }
 
 // Move is one line of a plan.
@@ -89,6 +91,7 @@ type Planner struct {
 	history   history
 	announced announcements
 	landing   landing
+	delivered []string // see noteDelivered
 	lastCycle time.Time
 	ranked    ranking // kept only for its memory
 }
@@ -129,7 +132,9 @@ func (p *Planner) Expect(path string, size int64, now time.Time) bool {
 // Opened uses up one announcement of the file and says where its misses land.
 // ssdFree is as in View.Free.
 func (p *Planner) Opened(path string, size, ssdFree int64, now time.Time) monitor.Tier {
-	p.announced.use(path, now)
+	if p.announced.use(path, now) && p.policy == Auto {
+		p.noteDelivered(path)
+	}
 	if p.policy == Auto && p.lands(path, size, ssdFree, now) {
 		return monitor.SSD
 	}

@@ -142,6 +142,8 @@ func (t *tiers) Held(path string) (size, onSSD, onHDD int64) {
 
 func (t *tiers) Residents() iter.Seq[monitor.File] { return t.Oldest(ssd, "/", true) }
 
+func (t *tiers) Resident(path string) (monitor.File, bool) { return t.File(ssd, path) }
+
 // Disks puts each cache directory on a file system so large that only its own
 // size matters.
 func (t *tiers) Disks() []monitor.Disk {

@@ -136,19 +136,33 @@ func (d *Dir) Remove(id uint64) error {
 }
 
 // Sync makes what was written to those data files durable. Files that have
-// been removed meanwhile are passed over.
+// been removed meanwhile are passed over. The kernel reports lost writes only
+// once, so the failure of a sync that was given up is returned by the next.
 func (d *Dir) Sync(ids []uint64) error {
-	return d.doSlow(func() error {
-		if len(ids) > syncEach {
-			return withFile(d.path, func(dir *os.File) error { return unix.Syncfs(int(dir.Fd())) })
-		}
-		for _, id := range ids {
-			if err := withFile(d.dataPath(id), (*os.File).Sync); err != nil && !errors.Is(err, fs.ErrNotExist) {
-				return err
-			}
+	if stalled := d.doSlow(func() error {
+		if err := d.sync(ids); err != nil {
+			d.syncFailure.CompareAndSwap(nil, &err)
 		}
 		return nil
-	})
+	}); stalled != nil {
+		return stalled
+	}
+	if failure := d.syncFailure.Swap(nil); failure != nil {
+		return *failure
+	}
+	return nil
+}
+
+func (d *Dir) sync(ids []uint64) error {
+	if len(ids) > syncEach {
+		return withFile(d.path, func(dir *os.File) error { return unix.Syncfs(int(dir.Fd())) })
+	}
+	for _, id := range ids {
+		if err := withFile(d.dataPath(id), (*os.File).Sync); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	return nil
 }
 
 // Sweep unlinks the data files of one shard that keep refuses, and returns how

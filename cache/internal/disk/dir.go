@@ -17,6 +17,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 )
@@ -43,6 +44,8 @@ type Dir struct {
 	format *os.File
 	locked fs.FileInfo // the format file
 	self   fs.FileInfo
+
+	syncFailure atomic.Pointer[error] // not yet reported
 }
 
 // Open locks a cache directory, setting it up if it is new. With create, it

@@ -41,12 +41,13 @@ func (g *guard) run(limit time.Duration, op func() error, cleanUp func()) error 
 		cleanUp()
 		return ErrStalled
 	}
-	done := make(chan error, 1)
-	go func() { done <- op() }()
+	var err error
+	done := make(chan struct{})
+	go func() { err = op(); close(done) }()
 	timer := time.NewTimer(limit)
 	defer timer.Stop()
 	select {
-	case err := <-done:
+	case <-done:
 		return err
 	case <-timer.C:
 	}

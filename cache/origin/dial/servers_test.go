@@ -1,6 +1,7 @@
 package dial
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"net/http"
@@ -158,5 +159,38 @@ func TestAPelicanQueryStaysWithTrustedHosts(t *testing.T) {
 	o := open(t, "pelican://"+director.Listener.Addr().String()+"/ns?authz=s3cret", Credentials{CAFile: certificateFile(t, director)})
 	if _, err := o.Stat(t.Context(), "/file"); !asked.Load() || leaked.Load() {
 		t.Errorf("Stat gave %v; the cache was asked: %v; it saw the token in plain text: %v", err, asked.Load(), leaked.Load())
+	}
+}
+
+// python -m http.server ignores Range.
+func TestADownloadFromTheStartServesLaterRangesToo(t *testing.T) {
+	const start, step, steps = 9 << 20, 100_000, 24
+	data := bytes.Repeat(content, 50)
+	var gets, etag atomic.Int32
+	o := open(t, serve(t, func(w http.ResponseWriter, r *http.Request) {
+		if r.Method == http.MethodGet {
+			gets.Add(1)
+		}
+		r.Header.Del("Range")
+		w.Header().Set("ETag", fmt.Sprintf(`"%d"`, etag.Load()))
+		http.ServeContent(w, r, "", modified, bytes.NewReader(data))
+	}), Credentials{})
+	version := versionOf(t, o)
+	expect := func(offset int64) {
+		t.Helper()
+		if got, err := read(t.Context(), o, "/file", origin.Range{Offset: offset, Length: step - 7}); err != nil || !bytes.Equal(got, data[offset:][:step-7]) {
+			t.Fatalf("at %d: %d bytes and %v", offset, len(got), err)
+		}
+	}
+	for i := range int64(steps) {
+		expect(start + i*step)
+	}
+	if n := gets.Load(); n > steps*3/4 {
+		t.Errorf("%d ascending ranges took %d downloads", steps, n)
+	}
+	expect(start)
+	etag.Add(1)
+	if _, err := o.Read(t.Context(), "/file", version, []origin.Range{{Offset: start + step, Length: 1}}); !errors.Is(err, origin.ErrChanged) {
+		t.Errorf("after a change, a read gives %v", err)
 	}
 }

@@ -2,6 +2,7 @@ package web
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -47,6 +48,7 @@ type stream struct {
 	wanted  []origin.Range
 
 	resp     *response // nil between responses
+	lease    *lease    // of resp; nil unless the server ignores Range
 	body     io.Reader
 	part     part          // what remains of the part under body
 	multi    *bufio.Reader // body, if it is multipart
@@ -54,13 +56,19 @@ type stream struct {
 }
 
 func (s *stream) request() error {
-	o := s.origin
+	o, ctx := s.origin, s.ctx
+	if o.ignoresRanges.Load() {
+		if s.takeOver() {
+			return nil
+		}
+		ctx, s.lease = newLease(ctx)
+	}
 	asked := s.wanted[:min(len(s.wanted), maxRanges)]
 	if o.vector.is(unable) {
 		asked = asked[:1]
 	}
 	req := request{method: http.MethodGet, header: http.Header{"Range": {rangeHeader(asked)}}}
-	err := o.ask(s.ctx, s.path, req, func(resp *response) error {
+	err := o.ask(ctx, s.path, req, func(resp *response) error {
 		err := s.accept(resp, len(asked) > 1)
 		if err == nil {
 			err = o.checkVersion(s.ctx, s.path, s.version, resp)
@@ -73,6 +81,10 @@ func (s *stream) request() error {
 		o.remember(s.path, resp)
 		return nil
 	})
+	if err != nil {
+		s.lease.end()
+		err = cmp.Or(s.ctx.Err(), err)
+	}
 	if errors.Is(err, errNoVector) {
 		o.vector.set(unable)
 		return s.request()
@@ -171,9 +183,9 @@ func (s *stream) learn(resp *response, several bool) {
 	case several && s.part.end <= s.wanted[1].Offset:
 		o.vector.set(unable)
 	case resp.StatusCode == http.StatusOK && s.part.offset < s.wanted[0].Offset:
-		o.warnedOfRanges.Do(func() {
-			o.client.settings.Log.Warn().Msg("the server ignores Range, so each read downloads its file from the start")
-		})
+		if !o.ignoresRanges.Swap(true) {
+			o.client.settings.Log.Warn().Msg("the server ignores Range, so reads download their files from the start")
+		}
 	}
 }
 
@@ -239,10 +251,11 @@ func (s *stream) advance() (err error) {
 }
 
 func (s *stream) Close() error {
-	if s.resp != nil {
+	if s.resp != nil && !s.pause() {
 		s.resp.Body.Close()
-		s.resp = nil
+		s.lease.end()
 	}
+	s.resp, s.lease = nil, nil
 	return nil
 }
 

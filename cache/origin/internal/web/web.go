@@ -19,7 +19,6 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -62,17 +61,18 @@ type Origin struct {
 	client     *client
 	federation *federation // nil unless this is Pelican
 
-	dav, vector    ability
-	addsSlash      atomic.Bool               // it redirects a directory to its name with a slash
-	rootStatus     atomic.Int32              // its answer to a HEAD of the root, once known
-	rootSeen       atomic.Pointer[time.Time] // when it last showed that the root exists
-	hidden         bool                      // see hiddenFragment
-	targets        recent.Map[target]
-	spentTargets   atomic.Int32 // remembered targets that were refused, in a row
-	givesVersions  atomic.Bool
-	givesDigests   atomic.Bool
-	digestsWanted  atomic.Int64
-	warnedOfRanges sync.Once
+	dav, vector   ability
+	addsSlash     atomic.Bool               // it redirects a directory to its name with a slash
+	rootStatus    atomic.Int32              // its answer to a HEAD of the root, once known
+	rootSeen      atomic.Pointer[time.Time] // when it last showed that the root exists
+	hidden        bool                      // see hiddenFragment
+	targets       recent.Map[target]
+	spentTargets  atomic.Int32 // remembered targets that were refused, in a row
+	givesVersions atomic.Bool
+	givesDigests  atomic.Bool
+	digestsWanted atomic.Int64
+	ignoresRanges atomic.Bool
+	paused        pausedDownloads
 }
 
 // New returns the origin at an http, https, dav, davs, pelican or osdf URL.

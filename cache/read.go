@@ -173,10 +173,19 @@ func isDamage(err error) bool { return errors.Is(err, errChecksum) || errors.Is(
 // whole block. It forgets a block that is damaged.
 func (r *replica) read(ctx context.Context, index int64, sum uint32, part []byte, skip int64) error {
 	err := r.readChecked(ctx, index, sum, part, skip)
-	if isDamage(err) {
-		r.damaged(index, err)
-	} else if err != nil && ctx.Err() == nil && !errors.Is(err, errDropped) {
-		r.file.cache.diskLog.Warn().Str("dir", r.volume.slot.dir).Err(err).Msg("reading from the cache failed")
+	// Another reader may have found the same damage and had it mended since, so
+	// a block is forgotten only after a reading during which none was.
+	for isDamage(err) {
+		held, forgotten := r.standing(index)
+		if !held {
+			return err
+		}
+		if err = r.readChecked(ctx, index, sum, part, skip); isDamage(err) && r.damaged(index, forgotten, err) {
+			return err
+		}
+	}
+	if err != nil && ctx.Err() == nil && !errors.Is(err, errDropped) {
+		r.file.cache.damageLog.Warn().Str("dir", r.volume.slot.dir).Err(err).Msg("reading from the cache failed")
 	}
 	return err
 }

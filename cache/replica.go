@@ -36,7 +36,8 @@ type replica struct {
 	dirty    bool // in the volume's queue
 	flushing bool
 	written  bool // since the last flush began
-	writes   int64
+
+	writes, forgotten int64 // how many writes have begun, and blocks were found damaged
 }
 
 // count returns the number of blocks known to be held. A nil replica has none.
@@ -241,15 +242,28 @@ func (r *replica) lose(reason error) {
 	}
 }
 
-// damaged forgets one block, which the next reader then fetches again.
-func (r *replica) damaged(index int64, reason error) {
+// standing says whether a block is held, and how many have been forgotten so far.
+func (r *replica) standing(index int64) (held bool, forgotten int64) {
 	r.file.mu.Lock()
 	defer r.file.mu.Unlock()
+	return !r.dead && r.holds(index), r.forgotten
+}
+
+// damaged forgets one block, which the next reader then fetches again. It
+// refuses if the count from standing is out of date.
+func (r *replica) damaged(index, forgotten int64, reason error) bool {
+	r.file.mu.Lock()
+	defer r.file.mu.Unlock()
+	if r.forgotten != forgotten {
+		return false
+	}
 	if !r.dead && r.blocks.Clear(index) {
+		r.forgotten++
 		r.unseal()
 		r.markDirty()
 		r.countDamage(1, reason)
 	}
+	return true
 }
 
 func (r *replica) countDamage(blocks int64, reason error) {

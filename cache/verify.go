@@ -130,7 +130,8 @@ func (r *replica) verify(ctx context.Context, limit *rate.Limiter) (bytes, damag
 		_, held, err := r.readBlock(ctx, index, nil)
 		switch {
 		case errors.Is(err, unix.EIO):
-			r.damaged(index, err) // writing a bad sector mends it
+			_, forgotten := r.standing(index)
+			r.damaged(index, forgotten, err) // writing a bad sector mends it
 			damaged++
 		case isDamage(err):
 			damaged++

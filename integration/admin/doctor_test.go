@@ -67,6 +67,16 @@ func TestDoctorPassesASoundSetup(t *testing.T) {
 	contains(t, exits(t, rig.Run(t, "doctor"), 0).Stdout, "a trial mount worked", "0 failures")
 }
 
+func TestDoctorReadsTheNamedFileFromItsOwnOrigin(t *testing.T) {
+	server := servers.XRootD(t, newOrigin(t, "a", "dir/b"), servers.XRootDOptions{})
+	local, settings := newOrigin(t, "c"), filepath.Join(rig.TempDir(t), "c.toml")
+	rig.WriteFile(t, settings, fmt.Appendf(nil, "[[origin]]\nurls = [%q]\n[[origin]]\npath = '/x'\nurls = [%q]\n", local, server.URL))
+	found := doctor(t, rig.Self(t), "--config", settings, "--file", "/x/dir/b")
+	found.want(t, server.URL, "ranges", "ok", "inside /dir/b")
+	found.want(t, local, "ranges", "ok", "inside /c")
+	doctor(t, rig.Self(t), "--file", "/a").want(t, "", "file", "failure", "under no origin")
+}
+
 func TestDoctorNamesWhatIsWrongWithEachOrigin(t *testing.T) {
 	dir := newOrigin(t, "a")
 	plain := servers.Nginx(t, dir, servers.NginxOptions{Listing: servers.NoListing, Extra: "max_ranges 0;"})

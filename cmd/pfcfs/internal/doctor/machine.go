@@ -32,6 +32,9 @@ func examineMachine(ctx context.Context, options Options) []Finding {
 	if options.LogFile != "" {
 		n.logFile(options.LogFile)
 	}
+	if prefix, _ := options.namedFile(); prefix == "" && options.File != "" {
+		n.add("file", Failure, options.File+" is under no origin", "give --file a path as the mount would show it, and ORIGIN or --config")
+	}
 	return n.findings
 }
 

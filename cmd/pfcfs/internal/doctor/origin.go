@@ -61,14 +61,25 @@ func examineOrigin(ctx context.Context, options Options, source dial.Source, url
 		answered := v.reach(ctx)
 		if answered && v.refusal == nil {
 			file := v.list(ctx)
-			if named, ok := strings.CutPrefix(path.Clean("/"+options.File), strings.TrimSuffix(source.Path, "/")+"/"); ok && named != "" {
-				file = "/" + named
+			if prefix, named := options.namedFile(); prefix == source.Path {
+				file = named
 			}
 			v.read(ctx, file)
 		}
 		v.credentials(source.Credentials, answered)
 		return v.findings
 	}, stuck)
+}
+
+// namedFile splits File at the path of the origin that holds it. Both are "" if none does.
+func (o Options) namedFile() (prefix, file string) {
+	for _, source := range o.Config.Origin.Sources {
+		rest, under := strings.CutPrefix(path.Clean("/"+o.File), strings.TrimSuffix(source.Path, "/")+"/")
+		if under && rest != "" && len(source.Path) > len(prefix) {
+			prefix, file = source.Path, "/"+rest
+		}
+	}
+	return prefix, file
 }
 
 // refused notes an error that is for the check of the credentials to report.

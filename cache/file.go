@@ -118,9 +118,11 @@ func (f *file) idle() {
 		if r == nil {
 			continue
 		}
-		r.retireDescriptor()
 		if f.detached {
 			f.cache.tasks.run(f.drop(r))
+		} else if r.data != nil {
+			r.data.CloseLinked(f.cache.descriptors.release)
+			r.data = nil
 		}
 	}
 	for _, data := range f.retired {

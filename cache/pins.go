@@ -82,27 +82,30 @@ func decodePins(text string) (set pinSet, err error) {
 }
 
 // adopt takes a volume's pins if they are the newest, and otherwise gives it ours.
-func (p *pins) adopt(v *volume) {
+// A directory whose pins are unknown cannot be used, since a purge would take them.
+func (p *pins) adopt(v *volume) error {
 	p.changing.Lock()
 	defer p.changing.Unlock()
 	text, err := v.dir.ReadFile(pinsFile)
-	var theirs pinSet
-	if err == nil {
-		theirs, err = decodePins(string(text))
-	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		v.cache.log.Warn().Str("file", path.Join(v.slot.dir, pinsFile)).Err(err).Msg("some pins could not be read")
+		return err
+	}
+	theirs, err := decodePins(string(text))
+	if err != nil {
+		_ = v.dir.WriteFile(pinsFile+".damaged", text) // the original stays until the next change
+		v.cache.log.Warn().Str("file", path.Join(v.slot.dir, pinsFile)).Err(err).Msg("some pins could not be read; the file is kept as pins.damaged")
 	}
 	ours, behind := p.get(), []*volume{v}
 	if theirs.changed > ours.changed || (ours.changed == 0 && len(theirs.paths) > 0) {
 		p.current.Store(&theirs)
 		ours, behind = theirs, v.cache.volumes()
 	} else if theirs.changed == ours.changed {
-		return
+		return nil
 	}
 	for _, v := range behind {
 		_ = v.dir.WriteFile(pinsFile, ours.encode()) // another directory has them
 	}
+	return nil
 }
 
 // Pin keeps files, and all below directories, from being purged or moved off

@@ -56,6 +56,25 @@ func TestPinsOutliveTheIndex(t *testing.T) {
 	}
 }
 
+func TestUnreadablePinsStopTheStartAndDamagedOnesAreKept(t *testing.T) {
+	b := newBench(t, nil)
+	b.halt()
+	name := filepath.Join(b.options.Disks[0].Dir, pinsFile)
+	must(t, os.Mkdir(name, 0o700))
+	if _, err := Open(b.options); err == nil || !strings.Contains(err.Error(), name) {
+		t.Errorf("unreadable pins gave %v", err)
+	}
+	must(t, os.Remove(name))
+	const text = "1\n\"/a\"\n/b\n"
+	must(t, os.WriteFile(name, []byte(text), 0o600))
+	b.start()
+	must(t, b.Pin([]string{"/c"}))
+	equal(t, "pins", strings.Join(b.Pins(), " "), "/a /c")
+	kept, err := os.ReadFile(name + ".damaged")
+	must(t, err)
+	equal(t, "the damaged file", string(kept), text)
+}
+
 func TestDirectoriesThatMustNotBeTouchedAreRefused(t *testing.T) {
 	b := newBench(t, nil)
 	options := b.options

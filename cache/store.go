@@ -106,9 +106,6 @@ func (c *Cache) Remove(ctx context.Context, disk int, path string) (freed int64,
 	if err := c.inUse(path, c.table.busy(path)); err != nil {
 		return 0, err
 	}
-	if err := f.awaitWrites(ctx); err != nil {
-		return 0, err
-	}
 	moved := false
 	if c.placing != nil && disk != monitor.AllDisks && c.slots[disk].tier == ssd {
 		moved = f.handDown(ctx)
@@ -194,7 +191,7 @@ func (c *Cache) Evict(ctx context.Context, path string) (Eviction, error) {
 	for path := range c.cachedUnder(path) {
 		for c.table.busy(path) && time.Now().Before(patience) && pause(ctx, releaseLag/30) {
 		}
-		freed, err := c.Remove(ctx, monitor.AllDisks, path)
+		freed, err := c.removeWhole(ctx, path)
 		result.Bytes += freed
 		switch {
 		case ctx.Err() != nil:
@@ -208,7 +205,19 @@ func (c *Cache) Evict(ctx context.Context, path string) (Eviction, error) {
 	return result, nil
 }
 
+// removeWhole removes a file together with the blocks on their way to a disk.
+// A purge cannot wait for those: they may be waiting for the purge.
+func (c *Cache) removeWhole(ctx context.Context, path string) (freed int64, err error) {
+	if f := c.take(path); f != nil {
+		defer f.release()
+		if err := f.awaitWrites(ctx); err != nil {
+			return 0, err
+		}
+	}
+	return c.Remove(ctx, monitor.AllDisks, path)
+}
+
 // dropDelivered removes a file under the buffer rule that was read in full.
 func (c *Cache) dropDelivered(path string) {
-	_, _ = c.Remove(c.ctx, monitor.AllDisks, path) // one that must stay is left to the purge
+	_, _ = c.removeWhole(c.ctx, path) // one that must stay is left to the purge
 }

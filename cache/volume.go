@@ -65,6 +65,9 @@ func openVolume(s *slot, create bool) (*volume, error) {
 	}
 	usage, err := dir.Usage()
 	if err == nil {
+		err = s.cache.pins.adopt(v)
+	}
+	if err == nil {
 		v.index, err = index.Open(dir.IndexDir(), s.cache.log)
 	}
 	if err != nil {
@@ -75,7 +78,6 @@ func openVolume(s *slot, create bool) (*volume, error) {
 	v.ledger.Poll(usage)
 	v.setCapacity()
 	v.ctx, v.stop = context.WithCancel(s.cache.ctx)
-	s.cache.pins.adopt(v)
 	return v, nil
 }
 

@@ -1,8 +1,9 @@
 package disk
 
 import (
+	"encoding/binary"
+	"encoding/hex"
 	"errors"
-	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -45,16 +46,19 @@ func stateOf(st *unix.Stat_t) State {
 	}
 }
 
-func (d *Dir) shardPath(shard int) string { return fmt.Sprintf("%s/%s/%02x", d.path, dataDir, shard) }
+func (d *Dir) shardPath(shard int) string {
+	return d.path + "/" + dataDir + "/" + hex.EncodeToString([]byte{byte(shard)})
+}
 
 func (d *Dir) dataPath(id uint64) string {
-	return fmt.Sprintf("%s/%016x", d.shardPath(int(id*scatter>>56)), id)
+	return d.shardPath(int(id*scatter>>56)) + "/" + hex.EncodeToString(binary.BigEndian.AppendUint64(nil, id))
 }
 
 // File is an open data file.
 type File struct {
-	dir  *Dir
-	file *os.File
+	dir      *Dir
+	file     *os.File
+	writable bool // it was created rather than opened
 }
 
 // Create makes a data file that is one hole of size bytes.
@@ -77,18 +81,39 @@ func (d *Dir) Create(id uint64, size int64) (*File, error) {
 		}
 		return file, nil
 	})
+	if err == nil {
+		file.writable = true
+	}
 	return file, err
 }
 
-// OpenData opens a data file, for reading alone if the disk is read-only.
+// OpenData opens a data file.
 func (d *Dir) OpenData(id uint64) (*File, State, error) {
-	return d.openData(func() (*os.File, error) {
-		file, err := openFile(d.dataPath(id), unix.O_RDWR)
-		if err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return openFile(d.dataPath(id), unix.O_RDONLY)
+	name := d.dataPath(id)
+	if f := d.openCached(name); f != nil {
+		state, err := f.state()
+		if err == nil {
+			return f, state, nil
 		}
-		return file, err
-	})
+		f.file.Close()
+	}
+	return d.openData(func() (*os.File, error) { return openFile(name, unix.O_RDONLY) })
+}
+
+// resolveCached is RESOLVE_CACHED of openat2(2), from Linux 5.12.
+const resolveCached = 0x20
+
+// openCached opens a file if the kernel can do so from memory, which spares the
+// handover to another goroutine. Otherwise it returns nil.
+func (d *Dir) openCached(name string) *File {
+	if !d.local || d.Stalled() {
+		return nil
+	}
+	fd, err := unix.Openat2(unix.AT_FDCWD, name, &unix.OpenHow{Flags: unix.O_CLOEXEC | unix.O_NOFOLLOW, Resolve: resolveCached})
+	if err != nil {
+		return nil
+	}
+	return &File{dir: d, file: os.NewFile(uintptr(fd), name)}
 }
 
 // openFile spares each open os.OpenFile's attempt to register it with the poller.
@@ -212,11 +237,16 @@ func (f *File) state() (State, error) {
 }
 
 // State describes the file.
-func (f *File) State() (State, error) { return call(&f.dir.guard, f.state) }
+func (f *File) State() (State, error) {
+	if f.dir.local && !f.dir.Stalled() {
+		return f.state()
+	}
+	return call(&f.dir.guard, f.state)
+}
 
 // Truncate sets the file's size.
 func (f *File) Truncate(size int64) error {
-	return f.dir.Do(func() error { return f.file.Truncate(size) }, nil)
+	return f.dir.Do(func() error { return os.Truncate(f.file.Name(), size) }, nil)
 }
 
 // ReadCached fills p if the kernel has all of it in memory. It never waits for
@@ -240,22 +270,32 @@ func (f *File) ReadAt(p []byte, off int64, release func()) error {
 }
 
 // Write stores blocks one after another from off, and describes the file
-// afterwards. If it fails, that part of the file may hold anything.
+// afterwards. If it fails, or the file is no longer linked, that part
+// of the file may hold anything.
 func (f *File) Write(blocks [][]byte, off int64) (State, error) {
 	return call(&f.dir.guard, func() (State, error) {
-		err := f.control(func(fd int) error { return writeAll(fd, blocks, off) })
-		if errors.Is(err, unix.EBADF) { // it was opened while the disk was read-only
-			var again *os.File
-			if again, err = openFile(f.file.Name(), unix.O_WRONLY); err != nil {
-				return State{}, err
-			}
-			err = errors.Join(writeAll(int(again.Fd()), blocks, off), again.Close())
+		err := f.write(blocks, off)
+		state, stateErr := f.state()
+		if stateErr == nil && !state.Linked {
+			return state, nil // no fault of the disk's
 		}
-		if err != nil {
-			return State{}, &fs.PathError{Op: "write", Path: f.file.Name(), Err: err}
-		}
-		return f.state()
+		return state, errors.Join(err, stateErr)
 	})
+}
+
+func (f *File) write(blocks [][]byte, off int64) (err error) {
+	to := f
+	if !f.writable {
+		to = &File{}
+		if to.file, err = openFile(f.file.Name(), unix.O_WRONLY); err != nil {
+			return err
+		}
+		defer to.file.Close()
+	}
+	if err := to.control(func(fd int) error { return writeAll(fd, blocks, off) }); err != nil {
+		return &fs.PathError{Op: "write", Path: f.file.Name(), Err: err}
+	}
+	return nil
 }
 
 func writeAll(fd int, blocks [][]byte, off int64) error {
@@ -277,6 +317,17 @@ func writeAll(fd int, blocks [][]byte, off int64) error {
 		}
 	}
 	return nil
+}
+
+// CloseLinked is Close for a file that has not been unlinked. With nothing to
+// write back or to free, closing cannot stall and is done at once.
+func (f *File) CloseLinked(done func()) {
+	if f.writable || !f.dir.local {
+		f.Close(done)
+		return
+	}
+	f.file.Close()
+	done()
 }
 
 // Close closes the file in the background, since that too may stall, and then calls done.

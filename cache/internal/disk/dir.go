@@ -17,6 +17,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
@@ -37,6 +38,8 @@ var (
 	ErrRefused = errors.New("not usable as a cache")
 )
 
+var localTypes = []uint32{unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.TMPFS_MAGIC}
+
 // Dir is a locked cache directory. It is safe for concurrent use.
 type Dir struct {
 	guard
@@ -44,6 +47,7 @@ type Dir struct {
 	format *os.File
 	locked fs.FileInfo // the format file
 	self   fs.FileInfo
+	local  bool // fstat and a cached open never leave memory
 
 	syncFailure atomic.Pointer[error] // not yet reported
 }
@@ -85,6 +89,8 @@ func (d *Dir) open(create bool) (err error) {
 	if d.self, err = os.Stat(d.path); err != nil {
 		return err
 	}
+	var st unix.Statfs_t
+	d.local = unix.Fstatfs(int(d.format.Fd()), &st) == nil && slices.Contains(localTypes, uint32(st.Type))
 	return d.checkFormat(name)
 }
 

@@ -65,11 +65,11 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) error {
 		measureCold(s, site, results)
 		measureWarm(s, site, results)
 	})
-	if ctx.Err() != nil {
-		return errors.New("interrupted")
-	}
 	if len(results) > 0 {
 		report(stdout, o, results)
+	}
+	if ctx.Err() != nil {
+		return errors.New("interrupted")
 	}
 	return errors.Join(err, results.failures())
 }
@@ -80,7 +80,7 @@ func parse(args []string, stderr io.Writer) (options, error) {
 	flags.SetOutput(stderr)
 	choice(flags, "workloads", &o.workloads, func(w workload) string { return w.name })
 	choice(flags, "subjects", &o.subjects, func(s subject) string { return s.name })
-	flags.IntVar(&o.repeats, "repeats", 7, "timed passes of each warm workload")
+	flags.IntVar(&o.repeats, "repeats", 7, fmt.Sprintf("timed passes of each warm workload; a subject stops once its passes took %v", slowPass))
 	flags.IntVar(&o.coldRepeats, "cold-repeats", 3, fmt.Sprintf("passes of each cold workload; one that takes over %v is not repeated", slowPass))
 	flags.Int64Var(&o.shrink, "shrink", 1, "divide the amount of data by this, up to 64, for a quick look")
 	flags.StringVar(&o.binary, "binary", "", "the pfcfs to measure (default: build ./cmd/pfcfs)")

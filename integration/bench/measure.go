@@ -13,8 +13,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// slowPass is where repeating a cold pass stops being worth its time: one that
-// slow is bound by the link, and varies little.
+// slowPass is where repeating stops being worth its time: so long a
+// measurement varies little.
 const slowPass = 3 * time.Second
 
 type cell struct{ workload, subject string }
@@ -22,6 +22,13 @@ type cell struct{ workload, subject string }
 type outcome struct {
 	samples []sample
 	err     error
+}
+
+func (o outcome) elapsed() (total time.Duration) {
+	for _, s := range o.samples {
+		total += s.elapsed
+	}
+	return total
 }
 
 type results map[cell]outcome
@@ -144,14 +151,14 @@ func takeTurns(s *scope, site *site, rows []workload, r results) {
 	for _, w := range rows {
 		s.Logf("timing %s", w.name)
 		p := site.programs[w.name].(script)
-		// The passes before and after the timed ones check the bytes.
+		// A pass before the timed ones checks the bytes, and so does one after them.
 		for round := -1; round <= site.repeats; round++ {
 			checked := round < 0 || round == site.repeats
 			for turn := range site.subjects {
 				subject := site.subjects[(turn+round+1)%len(site.subjects)]
 				c := cell{w.name, subject.name}
 				root, ok := roots[subject.name]
-				if !ok || r[c].err != nil {
+				if !ok || r[c].err != nil || !checked && r[c].elapsed() > slowPass {
 					continue
 				}
 				var result sample

@@ -2,6 +2,7 @@ package slowlink
 
 import (
 	"bytes"
+	"errors"
 	"io"
 	"math/rand/v2"
 	"net"
@@ -74,7 +75,7 @@ func TestCloseBreaksConnections(t *testing.T) {
 		t.Fatal(err)
 	}
 	relay.Close()
-	if _, err := conn.Read(make([]byte, 1)); err != io.EOF {
+	if _, err := conn.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
 		t.Fatalf("read after Close: %v, want the end of the stream", err)
 	}
 }

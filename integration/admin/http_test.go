@@ -24,7 +24,7 @@ func (s site) metrics() map[string]float64 {
 	for line := range strings.Lines(s.get("/metrics")) {
 		if space := strings.LastIndexByte(line, ' '); strings.HasPrefix(line, "pfcfs_") {
 			value, err := strconv.ParseFloat(strings.TrimSpace(line[space:]), 64)
-			must(s.t, err)
+			rig.Must(s.t, err)
 			series[line[:space]] = value
 		}
 	}
@@ -40,9 +40,9 @@ func TestMetricsFollowReadsAndPurges(t *testing.T) {
 	rig.ReadFile(t, s.Path("kept/secret-name"))
 	s.Status()
 	direct, err := os.OpenFile(s.Path("kept/secret-name"), os.O_RDONLY|syscall.O_DIRECT, 0) // past the kernel's pages
-	must(t, err)
+	rig.Must(t, err)
 	_, err = direct.Read(make([]byte, fileSize))
-	must(t, errors.Join(err, direct.Close()))
+	rig.Must(t, errors.Join(err, direct.Close()))
 	rig.ReadFile(t, s.Path("scratch/b"))
 	rig.Eventually(t, "the quota to take the file, once it is closed", func() bool {
 		s.MustRun("purge", s.Dir)
@@ -137,7 +137,7 @@ func TestHealthReportsALostTier(t *testing.T) {
 	if body := s.get("/healthz"); body != "ok\n" {
 		t.Fatalf("healthz says %q", body)
 	}
-	must(t, os.Rename(s.HDDDir, filepath.Join(s.Root, "gone")))
+	rig.Must(t, os.Rename(s.HDDDir, filepath.Join(s.Root, "gone")))
 	rig.Eventually(t, "healthz to name the lost disk", func() bool {
 		code, body := s.request(http.MethodGet, "/healthz", "")
 		return code == http.StatusServiceUnavailable && strings.Contains(body, "hdd: "+s.HDDDir+" is set aside")
@@ -147,7 +147,7 @@ func TestHealthReportsALostTier(t *testing.T) {
 
 func TestATakenPortRefusesTheMount(t *testing.T) {
 	taken, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
+	rig.Must(t, err)
 	defer taken.Close()
 	m := rig.Prepare(t, rig.Options{Origin: newOrigin(t, "a"), Args: []string{"--http", taken.Addr().String()}})
 	contains(t, exits(t, m.Run(m.MountArgs()...), 1).Stderr, taken.Addr().String(), "the port is in use")

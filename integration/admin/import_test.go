@@ -16,7 +16,7 @@ func TestAnImportedConfigurationMounts(t *testing.T) {
 	rig.NeedFUSE(t)
 	server := servers.XRootD(t, newOrigin(t, "store/a", "store/tmp/b", "private/c"), servers.XRootDOptions{})
 	address, err := url.Parse(server.URL)
-	must(t, err)
+	rig.Must(t, err)
 	dir := rig.TempDir(t)
 	rig.WriteFile(t, dir+"/blacklist", []byte("/store/tmp/*\n"))
 	rig.WriteFile(t, dir+"/xcache.cfg", fmt.Appendf(nil, `

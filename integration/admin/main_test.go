@@ -47,13 +47,13 @@ func serve(t *testing.T, options rig.Options) site {
 func (s site) request(method, route, host string) (code int, body string) {
 	s.t.Helper()
 	request, err := http.NewRequestWithContext(s.t.Context(), method, "http://"+s.address+route, nil)
-	must(s.t, err)
+	rig.Must(s.t, err)
 	request.Host, request.Close = host, true
 	response, err := http.DefaultClient.Do(request)
-	must(s.t, err)
+	rig.Must(s.t, err)
 	defer response.Body.Close()
 	text, err := io.ReadAll(response.Body)
-	must(s.t, err)
+	rig.Must(s.t, err)
 	return response.StatusCode, string(text)
 }
 
@@ -89,11 +89,4 @@ func exits(t *testing.T, result rig.Result, code int) rig.Result {
 		t.Fatalf("want exit status %d, got %v", code, result)
 	}
 	return result
-}
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }

@@ -18,7 +18,7 @@ const packaging = "../../cmd/pfcfs/packaging/"
 // The test plays systemd's part, with the unit's own command lines and the example configuration.
 func TestTheUnitsCommandsMountReloadAndStop(t *testing.T) {
 	m := rig.Prepare(t, rig.Options{}) // for its mountpoint, and the cleanup of that
-	must(t, os.Remove(m.Dir))
+	rig.Must(t, os.Remove(m.Dir))
 	etc := rig.TempDir(t)
 	example := strings.NewReplacer("https://data.example.org/store", newOrigin(t, "a"), "/var/cache/pfcfs", etc).
 		Replace(string(rig.ReadFile(t, packaging+"example.toml")))
@@ -29,7 +29,7 @@ func TestTheUnitsCommandsMountReloadAndStop(t *testing.T) {
 		return strings.Fields(strings.NewReplacer("/usr/bin/pfcfs", rig.Binary(t), "/etc/pfcfs", etc, "%i", "store", "${MOUNTPOINT}", m.Dir).Replace(line))
 	}
 	socket, err := net.ListenPacket("unixgram", filepath.Join(etc, "notify"))
-	must(t, err)
+	rig.Must(t, err)
 	defer socket.Close()
 
 	user := rig.Self(t)
@@ -38,7 +38,7 @@ func TestTheUnitsCommandsMountReloadAndStop(t *testing.T) {
 	cmd := user.Command(start[0], start[1:]...)
 	cmd.Env = append(cmd.Env, "NOTIFY_SOCKET="+socket.LocalAddr().String())
 	daemon := user.Start(cmd)
-	must(t, socket.SetDeadline(time.Now().Add(rig.Patience)))
+	rig.Must(t, socket.SetDeadline(time.Now().Add(rig.Patience)))
 	message := make([]byte, 256)
 	if n, _, err := socket.ReadFrom(message); err != nil || !strings.Contains(string(message[:n]), "READY=1") {
 		t.Fatalf("got %q, %v; the log: %s", message[:n], err, daemon.Stderr())

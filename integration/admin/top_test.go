@@ -71,17 +71,17 @@ func TestTopGivesTheTerminalBack(t *testing.T) {
 		t.Skipf("no pseudo-terminals: %v", err)
 	}
 	defer master.Close()
-	must(t, unix.IoctlSetPointerInt(int(master.Fd()), unix.TIOCSPTLCK, 0))
+	rig.Must(t, unix.IoctlSetPointerInt(int(master.Fd()), unix.TIOCSPTLCK, 0))
 	number, err := unix.IoctlGetInt(int(master.Fd()), unix.TIOCGPTN)
-	must(t, err)
+	rig.Must(t, err)
 	terminal, err := os.OpenFile(fmt.Sprintf("/dev/pts/%d", number), os.O_RDWR|unix.O_NOCTTY, 0)
-	must(t, err)
+	rig.Must(t, err)
 	defer terminal.Close()
 	var shown transcript
 	go func() { _, _ = io.Copy(&shown, master) }()
 	echoes := func() bool {
 		modes, err := unix.IoctlGetTermios(int(terminal.Fd()), unix.TCGETS)
-		must(t, err)
+		rig.Must(t, err)
 		return modes.Lflag&unix.ECHO != 0
 	}
 
@@ -94,7 +94,7 @@ func TestTopGivesTheTerminalBack(t *testing.T) {
 		t.Error("keys are echoed over the frame")
 	}
 	_, err = master.WriteString("q")
-	must(t, err)
+	rig.Must(t, err)
 	exits(t, top.Wait(), 0)
 	rig.Eventually(t, "the usual screen", func() bool { return strings.HasSuffix(shown.String(), "\x1b[?1049l") })
 	if !echoes() {

@@ -72,10 +72,10 @@ func TestWarmSaysBeforehandWhatCannotFit(t *testing.T) {
 func TestWarmResumesAndNamesWhatCannotBeStored(t *testing.T) {
 	m := rig.Mount(t, rig.Options{Origin: newOrigin(t), Config: "prefetch = 'off'\nno_cache = ['/dir/b']"})
 	reader := rig.NewReader(t)
-	must(t, reader.Open(m.Path("a")))
+	rig.Must(t, reader.Open(m.Path("a")))
 	_, err := reader.ReadAt(fileSize-1, 1)
-	must(t, err)
-	must(t, reader.Close())
+	rig.Must(t, err)
+	rig.Must(t, reader.Close())
 	if info := m.Info("a"); info.CachedBytes == 0 || info.Complete {
 		t.Fatalf("want a part of the file, got %+v", info)
 	}
@@ -128,12 +128,12 @@ func newTerminal(t *testing.T) (screen, tty *os.File) {
 	}
 	t.Cleanup(func() { screen.Close() })
 	fd := int(screen.Fd())
-	must(t, unix.IoctlSetPointerInt(fd, unix.TIOCSPTLCK, 0))
-	must(t, unix.IoctlSetWinsize(fd, unix.TIOCSWINSZ, &unix.Winsize{Row: 24, Col: 100}))
+	rig.Must(t, unix.IoctlSetPointerInt(fd, unix.TIOCSPTLCK, 0))
+	rig.Must(t, unix.IoctlSetWinsize(fd, unix.TIOCSWINSZ, &unix.Winsize{Row: 24, Col: 100}))
 	n, err := unix.IoctlGetUint32(fd, unix.TIOCGPTN)
-	must(t, err)
+	rig.Must(t, err)
 	tty, err = os.OpenFile(fmt.Sprint("/dev/pts/", n), os.O_RDWR|unix.O_NOCTTY, 0)
-	must(t, err)
+	rig.Must(t, err)
 	t.Cleanup(func() { tty.Close() })
 	return screen, tty
 }
@@ -178,10 +178,10 @@ func TestReports(t *testing.T) {
 
 func TestPathsThroughLinksAndBindMounts(t *testing.T) {
 	origin, user := newOrigin(t), rig.Self(t)
-	must(t, os.Symlink("../dir", origin+"/dir/again"))
-	must(t, os.Symlink("/etc", origin+"/out"))
+	rig.Must(t, os.Symlink("../dir", origin+"/dir/again"))
+	rig.Must(t, os.Symlink("/etc", origin+"/out"))
 	m := rig.Mount(t, rig.Options{Origin: origin})
-	must(t, os.Symlink(m.Path("dir"), user.Home+"/link"))
+	rig.Must(t, os.Symlink(m.Path("dir"), user.Home+"/link"))
 	isB := func(result rig.Result) {
 		t.Helper()
 		if got := decode[rig.Info](t, result); got.Path != "/dir/b" || got.Size != fileSize {

@@ -54,7 +54,7 @@ func TestDaemonIsUsableOnReturnAndUmountFreesTheCache(t *testing.T) {
 func TestMountHelper(t *testing.T) {
 	origin, user := newOrigin(t), rig.Self(t)
 	dir, helper := backgroundDir(t, user), filepath.Join(user.Home, "mount.pfcfs")
-	must(t, os.Symlink(rig.Binary(t), helper))
+	rig.Must(t, os.Symlink(rig.Binary(t), helper))
 	options := "rw,_netdev,nofail,ssd=" + user.Home + "/cache,size=64m,log_file=" + user.Home + "/log"
 
 	expect(t, user.Exec(helper, origin, dir, "-o", options+",bogus"), 1, `"bogus"`)
@@ -96,7 +96,7 @@ func TestDaemonEndsCleanly(t *testing.T) {
 	ended()
 
 	m.Start()
-	must(t, rig.NewReader(t).Open(m.Path("a")))
+	rig.Must(t, rig.NewReader(t).Open(m.Path("a")))
 	expect(t, m.Run("umount", m.Path("dir")), 1, "not a mountpoint")
 	expect(t, m.Run("umount", m.Dir), 1, "busy")
 	m.MustRun("umount", "--force", m.Dir)

@@ -16,7 +16,7 @@ func TestRunPassesOnStreamsAndStatusAndUnmounts(t *testing.T) {
 	origin, user, settings := newOrigin(t), rig.Self(t), roomy(t)
 	dir := user.Mkdir("mnt")
 	rig.WriteFile(t, origin+"/script", []byte("#!/bin/sh\ncat; exit 7\n"))
-	must(t, os.Chmod(origin+"/script", 0o755))
+	rig.Must(t, os.Chmod(origin+"/script", 0o755))
 	run := func(command ...string) rig.Result {
 		t.Helper()
 		cmd := user.Command(rig.Binary(t), append([]string{"run", settings, origin, dir, "--"}, command...)...)
@@ -56,7 +56,7 @@ func TestRunKeepsTheMountWhileASignalledJobWindsUp(t *testing.T) {
 	for name, sig := range map[string]syscall.Signal{"TERM": syscall.SIGTERM, "INT": syscall.SIGINT, "USR1": syscall.SIGUSR1} {
 		p := startJob(t, user, fmt.Sprintf("trap 'cmp mnt/a %s/a && exit 42' %s; %s", origin, name, idle), origin, dir)
 		// A batch system signals the daemon too.
-		must(t, syscall.Kill(decode[rig.Status](t, user.Run("status", "--json", dir)).PID, sig))
+		rig.Must(t, syscall.Kill(decode[rig.Status](t, user.Run("status", "--json", dir)).PID, sig))
 		p.Signal(sig)
 		expect(t, p.Wait(), 42)
 	}
@@ -67,7 +67,7 @@ func TestRunUnmountsWhicheverProcessIsKilled(t *testing.T) {
 	dir := user.Mkdir("mnt")
 
 	p := startJob(t, user, "trap 'exit 0' TERM; "+idle, origin, dir)
-	must(t, syscall.Kill(decode[rig.Status](t, user.Run("status", "--json", dir)).PID, syscall.SIGKILL))
+	rig.Must(t, syscall.Kill(decode[rig.Status](t, user.Run("status", "--json", dir)).PID, syscall.SIGKILL))
 	p.Signal(syscall.SIGTERM)
 	expect(t, p.Wait(), 1, "the daemon failed")
 	if rig.IsMounted(dir) {

@@ -19,7 +19,7 @@ func TestRefusedStartSaysWhyAndLeavesNothing(t *testing.T) {
 	user := rig.Self(t)
 	dir := user.Mkdir("mnt")
 	rig.WriteFile(t, filepath.Join(user.Home, "bad.toml"), []byte("\n\nblocksize = '1m'\n"))
-	must(t, os.Symlink(dir, filepath.Join(user.Home, "link")))
+	rig.Must(t, os.Symlink(dir, filepath.Join(user.Home, "link")))
 
 	for want, args := range map[string][]string{
 		"gopher":                         {"gopher://127.0.0.1/", dir},
@@ -97,7 +97,7 @@ func TestSignalEndsAStartThatWaits(t *testing.T) {
 func TestSystemdHearsOnceTheMountIsUsable(t *testing.T) {
 	socket := filepath.Join(rig.TempDir(t), "notify")
 	conn, err := net.ListenPacket("unixgram", socket)
-	must(t, err)
+	rig.Must(t, err)
 	defer conn.Close()
 	m := rig.Prepare(t, rig.Options{Origin: newOrigin(t), Env: []string{"NOTIFY_SOCKET=" + socket}})
 	heard := make(chan bool, 1)

@@ -18,7 +18,7 @@ func TestALocalOriginKeepsLinksModesAndTimes(t *testing.T) {
 	shell(t, user, source, `mkdir -m 750 dir; echo data >dir/plain; echo true >tool; chmod 640 dir/plain; chmod 751 tool
 		ln -s dir/plain link; ln -s nowhere dangling; ln -s dir folder; ln -s `+strings.Repeat("long/", 500)+` far`)
 	date := time.Unix(1_600_000_000, 123_456_789)
-	must(t, os.Chtimes(filepath.Join(source, "tool"), date, date))
+	rig.Must(t, os.Chtimes(filepath.Join(source, "tool"), date, date))
 	m := rig.Mount(t, rig.Options{Origin: source})
 
 	const script = `find . -mindepth 1 -printf '%p %y %m %T@ %l\n' | sort; cat link folder/plain
@@ -42,7 +42,7 @@ func TestInodeNumbersAreDistinctAndSurviveARestart(t *testing.T) {
 	m := rig.Mount(t, rig.Options{Origin: source})
 	inode := func(name string) uint64 {
 		var st unix.Stat_t
-		must(t, unix.Lstat(m.Path(name), &st))
+		rig.Must(t, unix.Lstat(m.Path(name), &st))
 		return st.Ino
 	}
 	owners := map[uint64]string{}
@@ -73,7 +73,7 @@ func TestStatfsDescribesTheCache(t *testing.T) {
 	m := rig.Mount(t, rig.Options{Origin: source, SSD: 64 * mib})
 	cacheWhole(t, m, "file", data)
 	var st unix.Statfs_t
-	must(t, unix.Statfs(m.Dir, &st))
+	rig.Must(t, unix.Statfs(m.Dir, &st))
 	total, used := int64(st.Blocks)*st.Bsize, int64(st.Blocks-st.Bavail)*st.Bsize
 	if total != 64*mib || used < 2*mib || used > 3*mib {
 		t.Errorf("statfs shows %d of %d bytes used, want 2 of 64 MiB", used, total)

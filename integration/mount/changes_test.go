@@ -34,7 +34,7 @@ func TestOriginChanges(t *testing.T) {
 		"grown":    replacedBy(append(bytes.Clone(old), rig.Data(3, block)...)),
 		"shrunk":   replacedBy(rig.Data(4, block+1)),
 		"deleted": {
-			apply: func(t *testing.T, path string) { must(t, os.Remove(path)) },
+			apply: func(t *testing.T, path string) { rig.Must(t, os.Remove(path)) },
 			shows: func(_ *testing.T, path string) bool {
 				_, err := os.Stat(path)
 				return errors.Is(err, os.ErrNotExist)
@@ -42,7 +42,7 @@ func TestOriginChanges(t *testing.T) {
 		},
 		"directory": {
 			apply: func(t *testing.T, path string) {
-				must(t, os.Remove(path))
+				rig.Must(t, os.Remove(path))
 				rig.WriteFile(t, filepath.Join(path, "inner"), []byte("new"))
 			},
 			shows: func(_ *testing.T, path string) bool {
@@ -65,9 +65,9 @@ func TestOriginChanges(t *testing.T) {
 			rig.Eventually(t, name+" is sealed", func() bool { return m.Info("whole/" + name).Sealed })
 			for _, held := range []string{"whole", "part"} {
 				path := filepath.Join(held, name)
-				must(t, holder.Open(m.Path(path)))
+				rig.Must(t, holder.Open(m.Path(path)))
 				_, err := holder.MappedAt(0, 1)
-				must(t, err)
+				rig.Must(t, err)
 				change.apply(t, filepath.Join(s.source, path))
 				rig.Eventually(t, path+" shows its new state", func() bool { return change.shows(t, m.Path(path)) })
 				keepsItsVersion(t, path, holder, old, held == "whole")
@@ -118,7 +118,7 @@ func TestAChangeFoundByAReadShowsBeforeTheTTL(t *testing.T) {
 		rig.WriteFile(t, path, rig.Data(1, mib))
 		m := s.mount(t, rig.Options{Args: []string{"--ttl", "1h"}, Config: `prefetch = "off"`})
 		holder := rig.NewReader(t)
-		must(t, holder.Open(m.Path("file")))
+		rig.Must(t, holder.Open(m.Path("file")))
 		rig.ReplaceFile(t, path, next)
 		_, err := holder.ReadAt(0, 1)
 		wantError(t, "the old descriptor", err, syscall.ESTALE)

@@ -73,13 +73,6 @@ func cacheWhole(t *testing.T, m *rig.Mounted, name string, want []byte) {
 	rig.Eventually(t, name+" is sealed", func() bool { return m.Info(name).Sealed })
 }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func wantError(t *testing.T, what string, err, want error) {
 	t.Helper()
 	if !errors.Is(err, want) {

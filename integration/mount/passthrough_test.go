@@ -52,11 +52,11 @@ func TestAFileThatCompletesWhileHeldReachesPassthrough(t *testing.T) {
 	rig.WriteFile(t, filepath.Join(s.source, "file"), data)
 	m := s.mount(t, rig.Options{Args: []string{"--ttl", "1h"}})
 	holder := rig.NewReader(t)
-	must(t, holder.Open(m.Path("file")))
+	rig.Must(t, holder.Open(m.Path("file")))
 	_, err := holder.MappedAt(0, 1)
-	must(t, err)
+	rig.Must(t, err)
 	before, err := os.Stat(m.Path("file"))
-	must(t, err)
+	rig.Must(t, err)
 
 	cacheWhole(t, m, "file", data)
 	passed := m.Status().FUSE.PassthroughOpens
@@ -69,7 +69,7 @@ func TestAFileThatCompletesWhileHeldReachesPassthrough(t *testing.T) {
 	}
 	for what, read := range map[string]func(int64, int) ([]byte, error){"descriptor": holder.ReadAt, "mapping": holder.MappedAt} {
 		got, err := read(0, len(data))
-		must(t, err)
+		rig.Must(t, err)
 		rig.SameBytes(t, "the old "+what, got, data)
 	}
 }
@@ -80,7 +80,7 @@ func TestADescriptorReopensThroughProcAfterItsFileCompletes(t *testing.T) {
 	rig.WriteFile(t, filepath.Join(s.source, "file"), data)
 	m := s.mount(t, rig.Options{})
 	held, err := os.Open(m.Path("file"))
-	must(t, err)
+	rig.Must(t, err)
 	defer held.Close()
 	cacheWhole(t, m, "file", data)
 	for range 2 {
@@ -103,7 +103,7 @@ func TestNoOpenFailsWhileFilesComplete(t *testing.T) {
 	defer stop.Store(true)
 	for i, want := range files {
 		held, err := os.Open(m.Path(fmt.Sprint(i)))
-		must(t, err)
+		rig.Must(t, err)
 		defer held.Close()
 		for range 2 {
 			group.Go(func() {
@@ -128,12 +128,12 @@ func TestABrokenSealEndsPassthroughForNewOpensOfAHeldFile(t *testing.T) {
 	rig.WriteFile(t, filepath.Join(s.source, "file"), data)
 	m := s.mount(t, rig.Options{})
 	cacheWhole(t, m, "file", data)
-	must(t, rig.NewReader(t).Open(m.Path("file")))
+	rig.Must(t, rig.NewReader(t).Open(m.Path("file")))
 	if m.Status().FUSE.PassthroughOpens != 1 {
 		t.Fatal("the holder was not passed through")
 	}
 	for path := range rig.Allocations(filepath.Join(m.SSDDir, "data")) {
-		must(t, os.Truncate(path, block))
+		rig.Must(t, os.Truncate(path, block))
 	}
 	rig.SameBytes(t, "after damage", rig.ReadFile(t, m.Path("file")), data)
 }
@@ -145,7 +145,7 @@ func TestARunningProgramKeepsItsPathWhenItsFileCompletes(t *testing.T) {
 	m, user := s.mount(t, rig.Options{}), rig.Self(t)
 	cmd := user.Command(m.Path("sh"), "-c", "read line")
 	stdin, err := cmd.StdinPipe()
-	must(t, err)
+	rig.Must(t, err)
 	defer stdin.Close()
 	program := user.Start(cmd)
 	cacheWhole(t, m, "sh", rig.ReadFile(t, "/bin/sh"))

@@ -31,7 +31,7 @@ func TestUnmodifiedProgramsAgreeWithTheOrigin(t *testing.T) {
 		for name, data := range files {
 			rig.WriteFile(t, filepath.Join(s.source, name), data)
 		}
-		must(t, os.Mkdir(filepath.Join(s.source, "empty"), 0o755))
+		rig.Must(t, os.Mkdir(filepath.Join(s.source, "empty"), 0o755))
 		m, user := s.mount(t, rig.Options{}), rig.Self(t)
 		compare := func() {
 			for _, script := range []string{
@@ -68,7 +68,7 @@ func TestMappingsAgreeWithTheOrigin(t *testing.T) {
 		for range 2 {
 			for name, want := range files {
 				got, err := reader.MapFile(m.Path(name))
-				must(t, err)
+				rig.Must(t, err)
 				rig.SameBytes(t, name, got, want)
 			}
 			rig.Eventually(t, "the largest file is sealed", func() bool { return m.Info(fmt.Sprint("sizes/", 3*mib+5)).Sealed })
@@ -81,7 +81,7 @@ func installShell(t *testing.T, s setup, name string) {
 	t.Helper()
 	path := filepath.Join(s.source, name)
 	rig.WriteFile(t, path, rig.ReadFile(t, "/bin/sh"))
-	must(t, os.Chmod(path, 0o755))
+	rig.Must(t, os.Chmod(path, 0o755))
 }
 
 func TestAProgramRunsFromTheMount(t *testing.T) {

@@ -24,7 +24,7 @@ type listing struct {
 func openListing(t *testing.T, dir string) listing {
 	t.Helper()
 	fd, err := unix.Open(dir, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
-	must(t, err)
+	rig.Must(t, err)
 	t.Cleanup(func() { unix.Close(fd) })
 	return listing{t, fd}
 }
@@ -32,7 +32,7 @@ func openListing(t *testing.T, dir string) listing {
 func (l listing) next() (entries []fuse.DirEntry) {
 	buffer := make([]byte, 2048)
 	n, err := unix.Getdents(l.fd, buffer)
-	must(l.t, err)
+	rig.Must(l.t, err)
 	for at := 0; at < n; {
 		var entry fuse.DirEntry
 		at += entry.Parse(buffer[at:])
@@ -50,7 +50,7 @@ func (l listing) rest() (entries []fuse.DirEntry) {
 
 func (l listing) seek(offset uint64) {
 	_, err := unix.Seek(l.fd, int64(offset), io.SeekStart)
-	must(l.t, err)
+	rig.Must(l.t, err)
 }
 
 func namesOf(entries []fuse.DirEntry) (names []string) {
@@ -71,8 +71,8 @@ func TestAnOpenDirectoryIsASnapshotUntilItIsRewound(t *testing.T) {
 	m := rig.Mount(t, rig.Options{Origin: source, Args: []string{"--ttl", "0s"}})
 	dir := openListing(t, m.Dir)
 	entries := dir.next()
-	must(t, os.Remove(filepath.Join(source, "file0000")))
-	must(t, os.Rename(filepath.Join(source, "file0999"), filepath.Join(source, "renamed")))
+	rig.Must(t, os.Remove(filepath.Join(source, "file0000")))
+	rig.Must(t, os.Rename(filepath.Join(source, "file0999"), filepath.Join(source, "renamed")))
 	if entries = append(entries, dir.rest()...); !slices.Equal(namesOf(entries), want) {
 		t.Fatalf("a change at the origin disturbed a listing under way: %v", namesOf(entries))
 	}

@@ -34,11 +34,11 @@ func TestAnUnreachableOriginWithAnEmptyCacheIsRefused(t *testing.T) {
 	t.Parallel()
 	// A port that is bound but not listening refuses connections, and stays ours.
 	socket, err := unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
-	must(t, err)
+	rig.Must(t, err)
 	defer unix.Close(socket)
-	must(t, unix.Bind(socket, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}))
+	rig.Must(t, unix.Bind(socket, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}))
 	bound, err := unix.Getsockname(socket)
-	must(t, err)
+	rig.Must(t, err)
 	address := fmt.Sprint("127.0.0.1:", bound.(*unix.SockaddrInet4).Port)
 	refused(t, rig.Prepare(t, rig.Options{Origin: "http://" + address, Args: []string{"--timeout", "2s"}}), address)
 }
@@ -46,7 +46,7 @@ func TestAnUnreachableOriginWithAnEmptyCacheIsRefused(t *testing.T) {
 func TestAnUnusableMountpointIsRefused(t *testing.T) {
 	t.Parallel()
 	m := rig.Prepare(t, rig.Options{Origin: rig.TempDir(t)})
-	must(t, os.Remove(m.Dir))
+	rig.Must(t, os.Remove(m.Dir))
 	refused(t, m, m.Dir, "does not exist")
 	rig.WriteFile(t, m.Dir, nil)
 	refused(t, m, m.Dir, "not a directory")

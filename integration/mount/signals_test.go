@@ -41,7 +41,7 @@ func newSilence(t *testing.T) *silence {
 	rig.WriteFile(t, filepath.Join(s.source, "unseen"), s.data)
 	rig.WriteFile(t, filepath.Join(s.source, "unread"), s.data)
 	target, err := url.Parse(servers.Nginx(t, s.source, servers.NginxOptions{}).URL)
-	must(t, err)
+	rig.Must(t, err)
 	proxy := httputil.NewSingleHostReverseProxy(target)
 	proxy.ErrorHandler = func(w http.ResponseWriter, _ *http.Request, _ error) { w.WriteHeader(http.StatusBadGateway) }
 	front := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -121,7 +121,7 @@ func TestSignalsToAStalledReader(t *testing.T) {
 
 			handler, wait := start()
 			// Sent to the process, it might be handled by a thread that is not stalled.
-			must(t, unix.Tgkill(handler.PID(), handler.PID(), unix.SIGINT))
+			rig.Must(t, unix.Tgkill(handler.PID(), handler.PID(), unix.SIGINT))
 			if stall.call == pageFault {
 				// A fault cannot fail with EINTR: the handler runs, and the fault is made again.
 				rig.Eventually(t, "the signal is delivered", func() bool {
@@ -145,7 +145,7 @@ func TestSignalsToAStalledReader(t *testing.T) {
 			pester(bystander.Process, harmless...)
 			s.release()
 			got, err := waitBystander()
-			must(t, err)
+			rig.Must(t, err)
 			rig.SameBytes(t, "the other reader of those pages", got, s.data)
 		})
 	}
@@ -182,7 +182,7 @@ func TestStalledReadAheadDoesNotHoldUpOtherReads(t *testing.T) {
 	t.Parallel()
 	const requests = 6000 // more than the kernel lets run in the background
 	s := newSilence(t)
-	must(t, os.Truncate(filepath.Join(s.source, "unread"), requests*8192))
+	rig.Must(t, os.Truncate(filepath.Join(s.source, "unread"), requests*8192))
 	rig.WriteFile(t, filepath.Join(s.source, "cached"), s.data)
 	s.MustRun("warm", s.Path("cached"))
 	s.Stop()
@@ -197,9 +197,9 @@ func TestStalledReadAheadDoesNotHoldUpOtherReads(t *testing.T) {
 		}
 		return nil, err
 	})()
-	must(t, err)
+	rig.Must(t, err)
 	got, err := other.Go(func() ([]byte, error) { return other.ReadFile(s.Path("cached")) })()
-	must(t, err)
+	rig.Must(t, err)
 	rig.SameBytes(t, "cached", got, s.data)
 
 	flood.Signal(unix.SIGKILL)

@@ -18,17 +18,17 @@ func TestABusyMountLeavesOnlyLazily(t *testing.T) {
 	rig.WriteFile(t, filepath.Join(source, "file"), data)
 	m := rig.Mount(t, rig.Options{Origin: source})
 	holder := rig.NewReader(t)
-	must(t, holder.Open(m.Path("file")))
+	rig.Must(t, holder.Open(m.Path("file")))
 	wantError(t, "a busy mount", fs.Unmount(m.Dir, false), syscall.EBUSY)
 
-	must(t, fs.Unmount(m.Dir, true))
+	rig.Must(t, fs.Unmount(m.Dir, true))
 	if rig.IsMounted(m.Dir) {
 		t.Fatal("still mounted")
 	}
 	got, err := holder.ReadAt(0, len(data))
-	must(t, err)
+	rig.Must(t, err)
 	rig.SameBytes(t, "the open file", got, data)
-	must(t, holder.Close())
+	rig.Must(t, holder.Close())
 	if result := m.Daemon().Wait(); result.Code != 0 {
 		t.Error(result)
 	}
@@ -58,13 +58,13 @@ func noChildHoldsTheDevice(t *testing.T, m *rig.Mounted) {
 	t.Helper()
 	m.Status() // with fusermount, the mount is listed before the daemon has its descriptor
 	descriptors, err := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", m.PID()))
-	must(t, err)
+	rig.Must(t, err)
 	found := false
 	for _, descriptor := range descriptors {
 		if target, _ := os.Readlink(descriptor); target == "/dev/fuse" {
 			var position, flags int
 			_, err := fmt.Sscanf(string(rig.ReadFile(t, strings.Replace(descriptor, "/fd/", "/fdinfo/", 1))), "pos: %d\nflags: %o", &position, &flags)
-			must(t, err)
+			rig.Must(t, err)
 			if found = true; flags&syscall.O_CLOEXEC == 0 {
 				t.Errorf("%s would pass to a child", descriptor)
 			}

@@ -22,7 +22,7 @@ func TestAnOrdinaryUserMountsThroughFusermount(t *testing.T) {
 		reader := user.NewReader()
 		for _, whole := range []func(string) ([]byte, error){reader.ReadFile, reader.MapFile} {
 			got, err := whole(m.Path("file"))
-			must(t, err)
+			rig.Must(t, err)
 			rig.SameBytes(t, "file", got, data)
 		}
 		wantError(t, "a write", reader.OpenFlags(m.Path("file"), unix.O_WRONLY), unix.EROFS)
@@ -60,8 +60,8 @@ func TestOtherUsersGetInOnlyAsFarAsAllowed(t *testing.T) {
 	for _, name := range []string{"public", "secret", "closed/inner"} {
 		rig.WriteFile(t, filepath.Join(source, name), []byte(name))
 	}
-	must(t, os.Chmod(filepath.Join(source, "secret"), 0o600))
-	must(t, os.Chmod(filepath.Join(source, "closed"), 0o700))
+	rig.Must(t, os.Chmod(filepath.Join(source, "secret"), 0o600))
+	rig.Must(t, os.Chmod(filepath.Join(source, "closed"), 0o700))
 	m := rig.Mount(t, rig.Options{Origin: source})
 	reader := other.NewReader()
 	wantError(t, "by default", reader.Open(m.Path("public")), unix.EACCES)

@@ -20,6 +20,7 @@ import (
 
 	"pfcfs/cache/origin"
 	"pfcfs/cache/origin/dial"
+	"pfcfs/integration/internal/rig"
 	"pfcfs/integration/internal/servers"
 )
 
@@ -61,7 +62,7 @@ func conform(t *testing.T, serve func(t *testing.T, dir string) dial.Source, q q
 		putFile(t, c.dir, name, c.files[name], conformTime)
 	}
 	if !q.NoEmptyDirs {
-		must(t, os.Mkdir(filepath.Join(c.dir, "void"), 0o755))
+		rig.Must(t, os.Mkdir(filepath.Join(c.dir, "void"), 0o755))
 	}
 	c.Origin = openOrigin(t, dial.Options{Sources: []dial.Source{serve(t, c.dir)}})
 
@@ -145,7 +146,7 @@ func (c *conformance) listings(t *testing.T) {
 	}
 	for dir, want := range c.tree() {
 		entries, err := listOrigin(t, c, dir)
-		must(t, err)
+		rig.Must(t, err)
 		got := map[string]bool{}
 		for name, entry := range entries {
 			if got[name] = entry.Mode.IsDir(); got[name] {
@@ -219,7 +220,7 @@ func (c *conformance) checksums(t *testing.T) {
 	if !c.Checksums && errors.Is(err, errors.ErrUnsupported) {
 		return
 	}
-	must(t, err)
+	rig.Must(t, err)
 	if want := digestOf(t, sum.Algorithm, c.files["/a/block"]); !bytes.Equal(sum.Sum, want) {
 		t.Errorf("%s is %x, want %x", sum.Algorithm, sum.Sum, want)
 	}
@@ -230,7 +231,7 @@ func (c *conformance) changes(t *testing.T) {
 	replace := func(size int) func(string) {
 		return func(name string) { putFile(t, c.dir, name, seededBytes(101, size), later) }
 	}
-	remove := func(name string) { must(t, os.Remove(c.dir+name)) }
+	remove := func(name string) { rig.Must(t, os.Remove(c.dir+name)) }
 	for name, change := range map[string]func(string){
 		"/replaced": replace(5000), "/grown": replace(6000), "/shrunk": replace(10), "/deleted": remove,
 		"/now-a-directory": func(name string) { remove(name); putFile(t, c.dir, name+"/file", before, later) },
@@ -256,13 +257,6 @@ func (c *conformance) changes(t *testing.T) {
 	}
 }
 
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func seededBytes(seed uint64, size int) []byte {
 	data := make([]byte, size)
 	random := rand.New(rand.NewPCG(seed, 1))
@@ -276,16 +270,16 @@ func seededBytes(seed uint64, size int) []byte {
 func putFile(t testing.TB, dir, name string, data []byte, modified time.Time) {
 	t.Helper()
 	full, staged := filepath.Join(dir, name), filepath.Join(dir, "staged")
-	must(t, os.MkdirAll(filepath.Dir(full), 0o755))
-	must(t, os.WriteFile(staged, data, 0o644))
-	must(t, os.Chtimes(staged, modified, modified))
-	must(t, os.Rename(staged, full))
+	rig.Must(t, os.MkdirAll(filepath.Dir(full), 0o755))
+	rig.Must(t, os.WriteFile(staged, data, 0o644))
+	rig.Must(t, os.Chtimes(staged, modified, modified))
+	rig.Must(t, os.Rename(staged, full))
 }
 
 func openOrigin(t testing.TB, options dial.Options) origin.Origin {
 	t.Helper()
 	o, err := dial.Open(options)
-	must(t, err)
+	rig.Must(t, err)
 	t.Cleanup(func() { o.Close() })
 	return o
 }

@@ -10,6 +10,7 @@ import (
 
 	"pfcfs/cache/origin"
 	"pfcfs/cache/origin/dial"
+	"pfcfs/integration/internal/rig"
 	"pfcfs/integration/internal/servers"
 )
 
@@ -41,7 +42,7 @@ func expectRefusal(t *testing.T, o origin.Origin, cause string) {
 
 func secretFile(t *testing.T, text string) string {
 	path := filepath.Join(t.TempDir(), "secret")
-	must(t, os.WriteFile(path, []byte(text), 0o600))
+	rig.Must(t, os.WriteFile(path, []byte(text), 0o600))
 	return path
 }
 
@@ -53,7 +54,7 @@ func TestATokenIsReadAgainWhenItRotates(t *testing.T) {
 	named, discovered := dialWith(t, server.URL, dial.Credentials{TokenFile: file}), dialWith(t, server.URL, dial.Credentials{})
 	expectRefusal(t, named, "401")
 	expectRefusal(t, discovered, "401")
-	must(t, os.WriteFile(file, []byte("new\n"), 0o600))
+	rig.Must(t, os.WriteFile(file, []byte("new\n"), 0o600))
 	expectSmallFile(t, named)
 	expectSmallFile(t, discovered)
 	expectRefusal(t, dialWith(t, server.URL, dial.Credentials{Anonymous: true}), "401")

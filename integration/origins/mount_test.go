@@ -95,7 +95,7 @@ func TestMountedSecretsAppearNowhere(t *testing.T) {
 	m.Stop()
 	places["the log"] = []byte(m.Log())
 	var stored []byte
-	must(t, filepath.WalkDir(m.SSDDir, func(path string, entry fs.DirEntry, err error) error {
+	rig.Must(t, filepath.WalkDir(m.SSDDir, func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && entry.Type().IsRegular() {
 			stored = append(stored, rig.ReadFile(t, path)...)
 		}
@@ -124,12 +124,12 @@ func TestMountedMirrorsFailOverAndShareOneCopy(t *testing.T) {
 		Config: fmt.Sprintf("prefetch = \"off\"\n[[origin]]\nurls = [%q, %q]\n", mirrors[0].URL, mirrors[1].URL),
 	})
 	reader := rig.NewReader(t)
-	must(t, reader.Open(m.Path("file")))
+	rig.Must(t, reader.Open(m.Path("file")))
 	head, err := reader.ReadAt(0, 1<<20)
-	must(t, err)
+	rig.Must(t, err)
 	mirrors[0].Stop()
 	tail, err := reader.ReadAt(1<<20, len(data))
-	must(t, errors.Join(err, reader.Close()))
+	rig.Must(t, errors.Join(err, reader.Close()))
 	rig.SameBytes(t, "the file", append(head, tail...), data)
 	expectLogLine(t, m, "a mirror failed", mirrors[0].Addr)
 	rig.Eventually(t, "the file is cached", func() bool { return m.Info("file").Complete })

@@ -11,6 +11,7 @@ import (
 
 	"pfcfs/cache/origin"
 	"pfcfs/cache/origin/dial"
+	"pfcfs/integration/internal/rig"
 	"pfcfs/integration/internal/servers"
 )
 
@@ -28,7 +29,7 @@ type director struct {
 func (d *director) start(t *testing.T) string {
 	pair := d.authority.Issue()
 	certificate, err := tls.LoadX509KeyPair(pair.CertFile, pair.KeyFile)
-	must(t, err)
+	rig.Must(t, err)
 	server := httptest.NewUnstartedServer(d)
 	server.TLS = &tls.Config{Certificates: []tls.Certificate{certificate}}
 	server.StartTLS()

@@ -10,6 +10,7 @@ import (
 
 	"pfcfs/cache/origin"
 	"pfcfs/cache/origin/dial"
+	"pfcfs/integration/internal/rig"
 	"pfcfs/integration/internal/servers"
 )
 
@@ -81,7 +82,7 @@ func TestS3Profile(t *testing.T) {
 	store := startS3(t, "profile")
 	store.Put("file", []byte("data"))
 	file := t.TempDir() + "/credentials"
-	must(t, os.WriteFile(file, []byte("[lab]\naws_access_key_id = profile\naws_secret_access_key = secret\n"), 0o600))
+	rig.Must(t, os.WriteFile(file, []byte("[lab]\naws_access_key_id = profile\naws_secret_access_key = secret\n"), 0o600))
 	t.Setenv("AWS_SHARED_CREDENTIALS_FILE", file)
 	expectDenied(t, openSource(t, bucketURL, dial.Credentials{S3Endpoint: store.URL}), "/file", "403")
 	expectWhole(t, openSource(t, bucketURL, dial.Credentials{S3Endpoint: store.URL, S3Profile: "lab"}), "/file", []byte("data"))

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"pfcfs/cache/origin/dial"
+	"pfcfs/integration/internal/rig"
 	"pfcfs/integration/internal/servers"
 )
 
@@ -14,7 +15,7 @@ func sourceAt(urls ...string) dial.Source { return dial.Source{URLs: urls} }
 // linkedAsData returns a directory in which dir appears as /data.
 func linkedAsData(t *testing.T, dir string) string {
 	parent := servers.TempDir(t)
-	must(t, os.Symlink(dir, parent+"/data"))
+	rig.Must(t, os.Symlink(dir, parent+"/data"))
 	return parent
 }
 

@@ -80,9 +80,9 @@ func TestRangesFarIntoAHugeFile(t *testing.T) {
 	const far = 5 << 30
 	dir := servers.TempDir(t)
 	file, err := os.Create(dir + "/huge")
-	must(t, err)
+	rig.Must(t, err)
 	_, err = file.WriteAt(smallFile, far)
-	must(t, errors.Join(err, file.Close()))
+	rig.Must(t, errors.Join(err, file.Close()))
 	for _, server := range []*servers.Server{
 		servers.Nginx(t, dir, servers.NginxOptions{}),
 		servers.Apache(t, dir, servers.ApacheOptions{}),

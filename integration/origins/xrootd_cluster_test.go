@@ -11,6 +11,7 @@ import (
 
 	"pfcfs/cache/origin"
 	"pfcfs/cache/origin/dial"
+	"pfcfs/integration/internal/rig"
 	"pfcfs/integration/internal/servers"
 )
 
@@ -26,7 +27,7 @@ func TestRootClusterReplicas(t *testing.T) {
 	o := openSource(t, cluster.Redirector.URL, dial.Credentials{})
 
 	expectWhole(t, o, "/moved", data[:1000])
-	must(t, os.Rename(a+"/moved", b+"/moved")) // the redirector goes on naming the first
+	rig.Must(t, os.Rename(a+"/moved", b+"/moved")) // the redirector goes on naming the first
 	expectWhole(t, o, "/moved", data[:1000])
 
 	version := statOrigin(t, o, "/unequal").Version
@@ -36,7 +37,7 @@ func TestRootClusterReplicas(t *testing.T) {
 
 	statOrigin(t, o, "/alone")
 	body, err := o.Read(t.Context(), "/large", statOrigin(t, o, "/large").Version, []origin.Range{{Length: int64(len(data))}})
-	must(t, err)
+	rig.Must(t, err)
 	defer body.Close()
 	putFile(t, b, "/large", data, conformTime)
 	cluster.Data[0].Stop()

@@ -15,6 +15,7 @@ import (
 
 	"pfcfs/cache/origin"
 	"pfcfs/cache/origin/dial"
+	"pfcfs/integration/internal/rig"
 	"pfcfs/integration/internal/servers"
 )
 
@@ -75,10 +76,10 @@ func TestRootListingInManyParts(t *testing.T) {
 	dir := servers.TempDir(t)
 	const count = 2000 // the server sends 8 KiB at a time
 	for i := range count {
-		must(t, os.WriteFile(fmt.Sprintf("%s/file\n%d", dir, i), make([]byte, i%7), 0o644))
+		rig.Must(t, os.WriteFile(fmt.Sprintf("%s/file\n%d", dir, i), make([]byte, i%7), 0o644))
 	}
 	entries, err := listOrigin(t, openSource(t, servers.XRootD(t, dir, servers.XRootDOptions{}).URL, dial.Credentials{}), "/")
-	must(t, err)
+	rig.Must(t, err)
 	for i := range count {
 		if e, ok := entries[fmt.Sprint("file\n", i)]; !ok || e.Size != int64(i%7) || len(entries) != count {
 			t.Fatalf("entry %d of %d is %+v", i, len(entries), e)
@@ -92,15 +93,15 @@ func TestRootOverwriteInMidRead(t *testing.T) {
 	o := openSource(t, servers.XRootD(t, dir, servers.XRootDOptions{}).URL, dial.Credentials{})
 	version := statOrigin(t, o, "/file").Version
 	body, err := o.Read(t.Context(), "/file", version, []origin.Range{{Length: version.Size}})
-	must(t, err)
+	rig.Must(t, err)
 	defer body.Close()
 	_, err = io.ReadFull(body, make([]byte, 1))
-	must(t, err)
+	rig.Must(t, err)
 
 	file, err := os.OpenFile(dir+"/file", os.O_WRONLY, 0)
-	must(t, err)
+	rig.Must(t, err)
 	_, err = file.Write(make([]byte, len(data)))
-	must(t, errors.Join(err, file.Close()))
+	rig.Must(t, errors.Join(err, file.Close()))
 	rest, err := io.ReadAll(body)
 	if !errors.Is(err, origin.ErrChanged) || !bytes.HasPrefix(data[1:], rest) {
 		t.Fatalf("read %d more bytes and %v; want only old bytes, then ErrChanged", len(rest), err)
@@ -123,10 +124,10 @@ func TestRootServerRestartsInMidRead(t *testing.T) {
 	o := openSource(t, server.URL, dial.Credentials{})
 	version := statOrigin(t, o, "/file").Version
 	body, err := o.Read(t.Context(), "/file", version, []origin.Range{{Length: version.Size}})
-	must(t, err)
+	rig.Must(t, err)
 	defer body.Close()
 	_, err = io.ReadFull(body, make([]byte, 1))
-	must(t, err)
+	rig.Must(t, err)
 	server.Stop()
 	server.Start()
 	if rest, err := io.ReadAll(body); err != nil || !bytes.Equal(rest, data[1:]) {
@@ -139,9 +140,9 @@ func TestRootUnixAuthentication(t *testing.T) {
 	putFile(t, dir, "/open/file", []byte("data"), conformTime)
 	putFile(t, dir, "/closed/file", []byte("data"), conformTime)
 	me, err := user.Current()
-	must(t, err)
+	rig.Must(t, err)
 	rules := filepath.Join(servers.TempDir(t), "authdb")
-	must(t, os.WriteFile(rules, []byte("u "+me.Username+" /open rl\n"), 0o644))
+	rig.Must(t, os.WriteFile(rules, []byte("u "+me.Username+" /open rl\n"), 0o644))
 	server := servers.XRootD(t, dir, servers.XRootDOptions{
 		Config: "xrootd.seclib libXrdSec.so\nsec.protocol unix\nofs.authorize\nacc.authdb " + rules})
 	expectWhole(t, openSource(t, server.URL+"//open", dial.Credentials{}), "/file", []byte("data"))
@@ -178,7 +179,7 @@ func startTokenServer(t *testing.T, dir string) tokenServer {
 
 func (s tokenServer) grant(t *testing.T, dir string, life time.Duration) {
 	t.Helper()
-	must(t, os.WriteFile(s.credentials.TokenFile, []byte(s.issuer.Token(dir, time.Now().Add(life))+"\n"), 0o600))
+	rig.Must(t, os.WriteFile(s.credentials.TokenFile, []byte(s.issuer.Token(dir, time.Now().Add(life))+"\n"), 0o600))
 }
 
 func TestRootTokens(t *testing.T) {
@@ -223,7 +224,7 @@ func TestRootReplacedFileThatAnotherClientHolds(t *testing.T) {
 	other, o := openSource(t, url, dial.Credentials{}), openSource(t, url, dial.Credentials{})
 	whole := origin.Range{Length: 5}
 	held, err := other.Read(t.Context(), "/file", statOrigin(t, other, "/file").Version, []origin.Range{whole})
-	must(t, err)
+	rig.Must(t, err)
 	defer held.Close()
 
 	putFile(t, dir, "/file", []byte("other"), conformTime.Add(time.Hour))
@@ -231,6 +232,6 @@ func TestRootReplacedFileThatAnotherClientHolds(t *testing.T) {
 	if len(got) > 0 || err == nil || !strings.Contains(err.Error(), "earlier version") {
 		t.Errorf("read %q and %v", got, err)
 	}
-	must(t, held.Close())
+	rig.Must(t, held.Close())
 	expectWhole(t, o, "/file", []byte("other"))
 }

@@ -16,23 +16,16 @@ import (
 
 var created = time.Date(2024, 5, 6, 7, 8, 9, 0, time.UTC)
 
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func place(t *testing.T, dir, name string, data []byte, modified time.Time) {
 	t.Helper()
 	rig.WriteFile(t, filepath.Join(dir, name), data)
-	must(t, os.Chtimes(filepath.Join(dir, name), modified, modified))
+	rig.Must(t, os.Chtimes(filepath.Join(dir, name), modified, modified))
 }
 
 func names(t *testing.T, dir string) (names []string) {
 	t.Helper()
 	entries, err := os.ReadDir(dir)
-	must(t, err)
+	rig.Must(t, err)
 	for _, entry := range entries {
 		names = append(names, entry.Name())
 	}
@@ -86,11 +79,11 @@ func TestReadsSurviveTheLossOfADataServer(t *testing.T) {
 	m := rig.Mount(t, rig.Options{Origin: cluster.Redirector.URL, Config: `prefetch = "off"`, Args: []string{"--ttl", "0s", "--timeout", "20s"}})
 
 	file, err := os.Open(m.Path("store/reading"))
-	must(t, err)
+	rig.Must(t, err)
 	defer file.Close()
 	got := make([]byte, size)
 	_, err = io.ReadFull(file, got[:4096])
-	must(t, err)
+	rig.Must(t, err)
 	if fetched := m.Status().BytesFetched(); fetched > size/2 {
 		t.Fatalf("%d bytes are in already, which leaves too little to fail over", fetched)
 	}
@@ -99,7 +92,7 @@ func TestReadsSurviveTheLossOfADataServer(t *testing.T) {
 
 	cluster.Data[0].Stop()
 	_, err = io.ReadFull(file, got[4096:])
-	must(t, err)
+	rig.Must(t, err)
 	rig.SameBytes(t, "the file that was open", got, reading)
 	rig.SameBytes(t, "a file opened after the loss", rig.ReadFile(t, m.Path("store/unread")), unread)
 	if got := names(t, m.Path("store")); !slices.Equal(got, listed) {

@@ -22,7 +22,7 @@ func BenchmarkColdRoot(b *testing.B) {
 	rig.WriteFile(b, filepath.Join(dir, "file"), data)
 	want := sha256.Sum256(data)
 	link, err := slowlink.Start(servers.XRootD(b, dir, servers.XRootDOptions{}).Addr, slowlink.Options{})
-	must(b, err)
+	rig.Must(b, err)
 	b.Cleanup(link.Close)
 
 	var copying, mounted time.Duration
@@ -37,12 +37,12 @@ func BenchmarkColdRoot(b *testing.B) {
 		clear(data)
 		start = time.Now()
 		file, err := os.Open(m.Path("file"))
-		must(b, err)
+		rig.Must(b, err)
 		for rest := data; len(rest) > 0; rest = rest[1<<20:] {
 			_, err := io.ReadFull(file, rest[:1<<20])
-			must(b, err)
+			rig.Must(b, err)
 		}
-		must(b, file.Close())
+		rig.Must(b, file.Close())
 		mounted += time.Since(start)
 		if sha256.Sum256(data) != want {
 			b.Fatal("the mount gave wrong bytes")

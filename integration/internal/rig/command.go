@@ -87,7 +87,7 @@ func (u *User) Start(cmd *exec.Cmd) *Process {
 	if cmd.Stderr == nil {
 		cmd.Stderr = &p.stderr
 	}
-	must(u.t, u.inside(cmd.Start))
+	Must(u.t, u.inside(cmd.Start))
 	go func() {
 		_ = cmd.Wait() // the exit status is read from ProcessState
 		close(p.done)

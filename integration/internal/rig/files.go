@@ -10,6 +10,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"pfcfs/integration/internal/servers"
 )
 
 // Patience is how long a test waits for something that should take a moment.
@@ -47,7 +49,7 @@ func Data(seed, n int) []byte {
 func TempDir(t testing.TB) string {
 	t.Helper()
 	dir, err := publicDir()
-	must(t, err)
+	Must(t, err)
 	t.Cleanup(func() {
 		for _, m := range mountsUnder(os.Getpid(), dir) {
 			detach(m)
@@ -60,7 +62,7 @@ func TempDir(t testing.TB) string {
 }
 
 func publicDir() (string, error) {
-	dir, err := os.MkdirTemp(publicRoot(), "pfcfs-test-")
+	dir, err := os.MkdirTemp(servers.TempRoot(), "pfcfs-test-")
 	if err != nil {
 		return "", err
 	}
@@ -70,22 +72,12 @@ func publicDir() (string, error) {
 	return filepath.EvalSymlinks(dir)
 }
 
-// publicRoot is $TMPDIR, unless other users cannot get there.
-func publicRoot() string {
-	for dir := os.TempDir(); dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
-		if info, err := os.Stat(dir); err != nil || info.Mode()&0o001 == 0 {
-			return "/tmp"
-		}
-	}
-	return os.TempDir()
-}
-
 // WriteFile writes a file that every user can read, with its directories.
 func WriteFile(t testing.TB, path string, data []byte) {
 	t.Helper()
-	must(t, mkdirAll(filepath.Dir(path)))
-	must(t, os.WriteFile(path, data, 0o644))
-	must(t, os.Chmod(path, 0o644))
+	Must(t, mkdirAll(filepath.Dir(path)))
+	Must(t, os.WriteFile(path, data, 0o644))
+	Must(t, os.Chmod(path, 0o644))
 }
 
 // ReplaceFile puts a new file in the place of path at one stroke. It is dated
@@ -93,11 +85,11 @@ func WriteFile(t testing.TB, path string, data []byte) {
 func ReplaceFile(t testing.TB, path string, data []byte) {
 	t.Helper()
 	old, err := os.Stat(path)
-	must(t, err)
+	Must(t, err)
 	next, date := path+".next", old.ModTime().Add(2*time.Second)
 	WriteFile(t, next, data)
-	must(t, os.Chtimes(next, date, date))
-	must(t, os.Rename(next, path))
+	Must(t, os.Chtimes(next, date, date))
+	Must(t, os.Rename(next, path))
 }
 
 // mkdirAll is os.MkdirAll without regard to the umask.
@@ -118,7 +110,7 @@ func mkdirAll(dir string) error {
 func ReadFile(t testing.TB, path string) []byte {
 	t.Helper()
 	data, err := os.ReadFile(path)
-	must(t, err)
+	Must(t, err)
 	return data
 }
 
@@ -158,7 +150,8 @@ func Allocations(dir string) map[string]int64 {
 	return sizes
 }
 
-func must(t testing.TB, err error) {
+// Must ends the test on an error.
+func Must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)

@@ -35,12 +35,12 @@ func NewReader(t testing.TB) *Reader {
 func (u *User) NewReader() *Reader {
 	u.t.Helper()
 	program, err := testBinary()
-	must(u.t, err)
+	Must(u.t, err)
 	stdin, calls, err := os.Pipe()
-	must(u.t, err)
+	Must(u.t, err)
 	defer stdin.Close()
 	answers, stdout, err := os.Pipe()
-	must(u.t, err)
+	Must(u.t, err)
 	defer stdout.Close()
 	u.t.Cleanup(func() { calls.Close(); answers.Close() })
 
@@ -51,7 +51,7 @@ func (u *User) NewReader() *Reader {
 	r := &Reader{Process: u.Start(cmd), calls: gob.NewEncoder(calls), answers: gob.NewDecoder(answers)}
 	// Once it answers, its signal handlers are in place.
 	_, err = r.do(call{Op: opClose})
-	must(u.t, err)
+	Must(u.t, err)
 	return r
 }
 

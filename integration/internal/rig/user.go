@@ -12,6 +12,8 @@ import (
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
+
+	"pfcfs/integration/internal/servers"
 )
 
 // nobody is the id of the second user and of that user's group.
@@ -78,7 +80,7 @@ func OrdinaryUser(t testing.TB, machine Machine) *User {
 	if err := u.inside(func() error { return unix.Unshare(unix.CLONE_NEWNS) }); err != nil {
 		t.Skipf("no private mount namespace: %v", err)
 	}
-	must(t, u.inside(func() error { return machine.setUp(scratch) }))
+	Must(t, u.inside(func() error { return machine.setUp(scratch) }))
 	return u
 }
 
@@ -86,9 +88,9 @@ func OrdinaryUser(t testing.TB, machine Machine) *User {
 func (u *User) Mkdir(name string) string {
 	u.t.Helper()
 	dir := filepath.Join(u.Home, name)
-	must(u.t, mkdirAll(dir))
+	Must(u.t, mkdirAll(dir))
 	if u.credential != nil {
-		must(u.t, os.Chown(dir, nobody, nobody))
+		Must(u.t, os.Chown(dir, nobody, nobody))
 	}
 	return dir
 }
@@ -143,7 +145,7 @@ func (m Machine) setUp(scratch string) error {
 }
 
 func isTestMount(m *mountinfo.Info) bool {
-	return m.FSType == "fuse.pfcfs" || strings.HasPrefix(m.Mountpoint, publicRoot()+"/")
+	return m.FSType == "fuse.pfcfs" || strings.HasPrefix(m.Mountpoint, servers.TempRoot()+"/")
 }
 
 func fusermounts() (paths []string) {

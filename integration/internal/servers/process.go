@@ -66,11 +66,7 @@ func missing(t T, what string) {
 // TempDir returns a directory that a server can reach after dropping root.
 func TempDir(t T) string {
 	t.Helper()
-	parent := os.TempDir()
-	if !reachable(parent) {
-		parent = "/tmp"
-	}
-	dir, err := os.MkdirTemp(parent, "pfcfs-")
+	dir, err := os.MkdirTemp(TempRoot(), "pfcfs-")
 	check(t, err)
 	t.Cleanup(func() {
 		if err := os.RemoveAll(dir); err != nil {
@@ -79,6 +75,14 @@ func TempDir(t T) string {
 	})
 	check(t, os.Chmod(dir, 0o755))
 	return dir
+}
+
+// TempRoot is $TMPDIR, unless other users cannot get there.
+func TempRoot() string {
+	if dir := os.TempDir(); reachable(dir) {
+		return dir
+	}
+	return "/tmp"
 }
 
 func reachable(dir string) bool {

@@ -122,6 +122,12 @@ func (n *Names) Listed(dir string) *Listing {
 	return nil
 }
 
+// Known says, without asking the origin, whether a listing of dir is remembered.
+func (n *Names) Known(dir string) bool {
+	r, _ := n.load(key{kindListing, dir})
+	return r.usable() || n.Listed(dir) != nil
+}
+
 // Forget declares what is known of path wrong. The next Stat gives the
 // origin's answer or its error, never a stale record.
 func (n *Names) Forget(path string) {

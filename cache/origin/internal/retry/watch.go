@@ -5,10 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"strings"
 	"time"
 
 	"pfcfs/cache/origin"
+	"pfcfs/cache/origin/internal/entryname"
 )
 
 const (
@@ -64,7 +64,7 @@ func (w *watcher) List(ctx context.Context, path string, yield func(origin.Entry
 		if waited > 2*w.limit+time.Duration(entries)*entryAllowance {
 			return fmt.Errorf("the listing of %q does not end: %d entries in %v", path, entries, waited.Round(time.Second))
 		}
-		if name := entry.Name; name == "" || name == "." || name == ".." || strings.ContainsAny(name, "/\x00") {
+		if !entryname.Valid(entry.Name) {
 			return nil
 		}
 		return yield(entry)

@@ -28,6 +28,7 @@ import (
 
 	"pfcfs/cache/origin"
 	"pfcfs/cache/origin/internal/access"
+	"pfcfs/cache/origin/internal/entryname"
 )
 
 const (
@@ -228,7 +229,7 @@ func childName(page *s3.ListObjectsV2Output, key *string, prefix, suffix string)
 	}
 	name, inside := strings.CutPrefix(name, prefix)
 	name = strings.TrimSuffix(name, suffix)
-	return name, inside && name != "" && name != "." && name != ".." && !strings.ContainsAny(name, "/\x00")
+	return name, inside && entryname.Valid(name)
 }
 
 func (b *bucket) Traits(string) origin.Traits { return b.traits }

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/net/html/atom"
 
 	"pfcfs/cache/origin"
+	"pfcfs/cache/origin/internal/entryname"
 )
 
 var indexTitle = regexp.MustCompile(`(?i)^\s*(index of|directory listing|listing of|/)`)
@@ -102,7 +103,7 @@ func linkedEntry(dir *url.URL, link string) (origin.Entry, bool) {
 func childName(dir, path string) (string, bool) {
 	name, ok := strings.CutPrefix(squeeze(path), squeeze(dir+"/"))
 	name = strings.TrimSuffix(name, "/")
-	return name, ok && name != "" && name != "." && name != ".." && !strings.ContainsAny(name, "/\x00")
+	return name, ok && entryname.Valid(name)
 }
 
 // squeeze drops repeated slashes, as servers do.

@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"pfcfs/cache/origin"
+	"pfcfs/cache/origin/internal/entryname"
 )
 
 const (
@@ -79,7 +80,7 @@ func parseListing(r io.Reader, yield func(name string, a *attributes) error) err
 			}
 			line, name, size = strings.Join(name, "\n"), name[:0], 0
 		}
-		if line != "" && line != "." && line != ".." && !strings.ContainsAny(line, "/\x00") {
+		if entryname.Valid(line) {
 			if err := yield(line, a); err != nil {
 				return err
 			}

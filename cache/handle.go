@@ -48,7 +48,7 @@ func (h *Handle) Backing() *os.File {
 	r := f.passable()
 	f.mu.Unlock()
 	// The kernel cannot turn to the origin when a disk fails it.
-	if r == nil || r.volume.problem() != nil {
+	if r == nil || (r.volume.problem() != nil && !r.volume.dir.Readable(r.id)) {
 		return nil
 	}
 	data, state, err := r.inspect()

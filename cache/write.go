@@ -8,6 +8,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"pfcfs/cache/internal/disk"
 	"pfcfs/cache/internal/record"
 )
@@ -320,7 +322,9 @@ func (f *file) createReplica(v *volume) (*replica, *disk.File, error) {
 		if errors.Is(err, disk.ErrStalled) {
 			v.littered.Store(true)
 		}
-		v.pauseWrites(err)
+		if !errors.Is(err, unix.EFBIG) { // that is the file's fault, not the disk's
+			v.pauseWrites(err)
+		}
 		return nil, nil, err
 	}
 	r := &replica{file: f, volume: v, id: id, blocks: record.NewBlockMap(id), data: data}

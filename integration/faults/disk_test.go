@@ -6,7 +6,9 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
+	"time"
 
 	"pfcfs/integration/internal/loopdisk"
 	"pfcfs/integration/internal/rig"
@@ -128,6 +130,43 @@ func (s *site) wantCachingToResume() {
 	s.readCached(file)
 }
 
+func TestADiskThatTakesNoWritesStillServes(t *testing.T) {
+	each(t, map[string]bool{"passthrough": true, "no passthrough": false}, func(t *testing.T, passthrough bool) {
+		disk := loopdisk.New(t)
+		s := newSite(t, rig.Options{SSDDir: filepath.Join(disk.Dir, "cache"), SSD: 64 * mib, Config: fmt.Sprintf("passthrough = %t\n", passthrough)})
+		file := s.sealed("file.bin")
+		// A write to the index that is caught halfway would end its process.
+		time.Sleep(2 * time.Second)
+		s.settle()
+		disk.TurnReadOnly()
+		s.awaitProblem()
+		rig.Eventually(t, "the index has been refused a write", func() bool {
+			s.open(file).Close() // an access is to be recorded
+			return strings.Contains(s.settle().Disks[0].Problem, "the index is unavailable")
+		})
+		s.readCached(file)
+	})
+}
+
+// awaitProblem gives the cache work until it finds that its disk is in trouble.
+func (s *site) awaitProblem() {
+	s.t.Helper()
+	rig.Eventually(s.t, "the daemon notices", func() bool {
+		s.Run("warm", s.Path(s.origin.Put("new.bin", 1).Name))
+		return s.Status().Disks[0].Problem != ""
+	})
+}
+
+func TestAFileTooLargeForTheDiskIsServedAndPausesNothing(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, rig.Options{SSDDir: filepath.Join(loopdisk.New(t).Dir, "cache"), SSD: 64 * mib})
+	file := s.origin.Put("huge.bin", 1<<45)
+	must(t, file.Check(s.open(file), file.Size-100, 1000))
+	if s.settle(); strings.Contains(s.Log(), "caching paused") {
+		t.Error("caching was paused")
+	}
+}
+
 func TestACacheDirectoryThatIsDeletedIsMadeAnew(t *testing.T) {
 	each(t, map[string]bool{"deleted": true, "emptied": false}, func(t *testing.T, whole bool) {
 		s := newSite(t, rig.Options{})
@@ -162,10 +201,7 @@ func TestAFailingDiskGetsNoMorePassthrough(t *testing.T) {
 	file := s.sealed("file.bin")
 	s.open(file) // keeps the data file open, so that no later open of it fails
 	cutPower(disk)
-	rig.Eventually(t, "the daemon notices", func() bool {
-		s.Run("warm", s.Path(s.origin.Put("new.bin", 1).Name))
-		return s.Status().Disks[0].Problem != ""
-	})
+	s.awaitProblem()
 	s.read(file)
 }
 

@@ -1,6 +1,7 @@
 package load_test
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -34,9 +35,9 @@ func TestADirectoryOfAMillionEntries(t *testing.T) {
 	must(t, err)
 	defer dir.Close()
 	seen := 0
-	for err != io.EOF {
+	for !errors.Is(err, io.EOF) {
 		var names []string
-		if names, err = dir.Readdirnames(10_000); err != io.EOF {
+		if names, err = dir.Readdirnames(10_000); !errors.Is(err, io.EOF) {
 			must(t, err)
 		}
 		for _, got := range names {

@@ -69,7 +69,9 @@ func (d *Dir) Create(id uint64, size int64) (*File, error) {
 		if errors.Is(err, fs.ErrNotExist) {
 			// Not MkdirAll: a cache directory that vanished must stay so.
 			_ = os.Mkdir(filepath.Join(d.path, dataDir), 0o700)
-			_ = os.Mkdir(filepath.Dir(name), 0o700)
+			if err := os.Mkdir(filepath.Dir(name), 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+				return nil, err
+			}
 			file, err = openFile(name, unix.O_RDWR|unix.O_CREAT|unix.O_EXCL)
 		}
 		if err != nil {
@@ -153,6 +155,25 @@ func (d *Dir) StatData(id uint64) (State, error) {
 		err := unix.Lstat(d.dataPath(id), &st)
 		return stateOf(&st), err
 	})
+}
+
+// Readable says whether the medium, and not just the page cache, gives the start of a data file.
+func (d *Dir) Readable(id uint64) bool {
+	err := d.Do(func() error {
+		page, err := unix.Mmap(-1, 0, 4096, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
+		if err != nil {
+			return err
+		}
+		defer unix.Munmap(page) //nolint:errcheck // cannot fail for a whole mapping
+		file, err := openFile(d.dataPath(id), unix.O_RDONLY|unix.O_DIRECT)
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+		_, err = file.Read(page)
+		return err
+	}, nil)
+	return err == nil || errors.Is(err, unix.EINVAL) // the file system has no direct reads
 }
 
 // Remove unlinks a data file.

@@ -141,7 +141,7 @@ func (d directory) room(size int64) error {
 	err := unix.Statfs(string(d), &disk)
 	switch {
 	case err != nil:
-	case disk.Flags&unix.ST_RDONLY != 0:
+	case disk.Flags&unix.ST_RDONLY != 0 || d.readOnly():
 		err = unix.EROFS
 	case disk.Blocks > 0 && disk.Bavail*uint64(disk.Bsize) < uint64(size), disk.Files > 0 && disk.Ffree < writeInodes:
 		err = unix.ENOSPC
@@ -159,8 +159,14 @@ func (d directory) roomToCompact(spare int64) bool {
 	return d.room(writeRoom+min(tables, compactionRoom)+spare) == nil
 }
 
+// readOnly also tries an open, the only thing that shows an ext4 which has
+// stopped writing after an error.
 func (d directory) readOnly() bool {
-	return errors.Is(unix.Access(string(d), unix.W_OK), unix.EROFS)
+	fd, err := unix.Open(d.join(witnessName), unix.O_WRONLY|unix.O_CLOEXEC, 0)
+	if err == nil {
+		unix.Close(fd)
+	}
+	return errors.Is(err, unix.EROFS) || errors.Is(unix.Access(string(d), unix.W_OK), unix.EROFS)
 }
 
 // tidy removes what a kill or a full disk leaves and Badger then refuses:

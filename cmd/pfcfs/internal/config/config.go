@@ -129,9 +129,18 @@ func (c Config) checkMemory() error {
 
 func (c Config) checkDirectories() error {
 	for i, tier := range c.Tiers {
-		if err := clash(c.Tiers[:i], tier); err != nil {
+		if err := errors.Join(clash(c.Tiers[:i], tier), c.checkSize(tier)); err != nil {
 			return err
 		}
+	}
+	return nil
+}
+
+// checkSize catches a forgotten unit, which would give a cache that stores nothing.
+func (c Config) checkSize(tier Tier) error {
+	if tier.Size > 0 && tier.Size < c.Cache.BlockSize {
+		return fmt.Errorf("an %s size of %s cannot hold one block of %s; is its unit missing, as in 500GiB?",
+			tier.Tier, units.FormatSize(tier.Size), units.FormatSize(c.Cache.BlockSize))
 	}
 	return nil
 }

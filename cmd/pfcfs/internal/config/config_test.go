@@ -143,6 +143,9 @@ func TestComplaintsNameLineAndKey(t *testing.T) {
 		{"allow_other = 'yes'", "a.toml:1: allow_other: must be true or false"},
 		{"http = 'localhost'", "a.toml:1: http: "},
 		{"no_cache = ['/a', '/[']", "a.toml:1: no_cache: item 2"},
+		{"no_cache = ['**/*.tmp', '{/a,/b}/*', '*.tmp']", `a.toml:1: no_cache: item 3: pattern "*.tmp" must start with /`},
+		{"[purge]\nkeep_last_copy = ['/raw/']", `a.toml:2: purge.keep_last_copy: item 1: pattern "/raw/" matches no file; "/raw/**"`},
+		{"[[tier]]\nsize = 500", "a.toml:2: tier[1].size: an ssd size of 500 B cannot hold one block"},
 		{"[placement]\nwrite_budget = nan", "a.toml:2: placement.write_budget: "},
 		{"[[origin]]\nurls = ['gopher://a']", "a.toml:2: origin[1].urls: item 1"},
 		{"[[origin]]\nurls = ['/a']\n[[origin]]\nurls = ['/b']", "a.toml:3: origin[2].path: an earlier origin"},
@@ -158,6 +161,12 @@ func TestComplaintsNameLineAndKey(t *testing.T) {
 		if _, err := load(t, t.TempDir(), c.text, Flags{}); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%.80q: got %v, want %q", c.text, err, c.want)
 		}
+	}
+}
+
+func TestASizeFlagWithoutItsUnitIsRefused(t *testing.T) {
+	if _, err := load(t, t.TempDir(), "", Flags{HDD: []string{"a,size=500"}}); err == nil || !strings.Contains(err.Error(), "hdd size of 500 B") {
+		t.Errorf("got %v", err)
 	}
 }
 
@@ -198,7 +207,7 @@ func TestReloadTakesUpWhatItCan(t *testing.T) {
 	_, restart := running.Reloaded(running)
 	same(t, "unchanged", restart, nil)
 
-	next := mustLoad(t, dir, strings.NewReplacer("64KiB", "1m", "500GiB", "600GiB", "30d", "1d", `"hdd"`, `"other"`).Replace(sample), Flags{})
+	next := mustLoad(t, dir, strings.NewReplacer("64KiB", "256k", "500GiB", "600GiB", "30d", "1d", `"hdd"`, `"other"`).Replace(sample), Flags{})
 	merged, restart := running.Reloaded(next)
 	same(t, "need a restart", restart, []string{"block_size", "tier.kind or tier.dir"})
 	same(t, "block size", merged.Cache.BlockSize, 64<<10)

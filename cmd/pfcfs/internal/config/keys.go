@@ -109,6 +109,7 @@ func (c *Config) readTier(t *table) {
 	read(t, "kind", &tier.Tier, parsed(ParseTier))
 	read(t, "dir", &tier.Dir, t.file)
 	read(t, "size", &tier.Size, size)
+	t.refuse("size", c.checkSize(tier))
 	t.refuse("dir", clash(c.Tiers, tier))
 
 	limits := &tier.Limits
@@ -184,6 +185,13 @@ func (c *Config) readMonitor(t *table) {
 }
 
 var patterns = list(checked(func(pattern string) error {
+	// These would match nothing, and so silently protect or exclude nothing.
+	switch {
+	case !strings.HasPrefix(pattern, "/") && !strings.HasPrefix(pattern, "**/") && !strings.HasPrefix(pattern, "{") && pattern != "**":
+		return fmt.Errorf("pattern %q must start with /, as paths in the mount do; %q matches in every directory", pattern, "/**/"+pattern)
+	case strings.HasSuffix(pattern, "/"):
+		return fmt.Errorf("pattern %q matches no file; %q matches all below that directory", pattern, pattern+"**")
+	}
 	return cache.Rules{NoCache: []string{pattern}}.Check()
 }))
 

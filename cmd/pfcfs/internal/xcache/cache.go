@@ -158,8 +158,8 @@ func (c *converter) readDecisionLib(d directive) error {
 		}
 		// XCache matches with fnmatch and FNM_PATHNAME, which knows neither ** nor braces.
 		pattern := strings.NewReplacer(`\\`, `\\`, `\{`, `\{`, `\}`, `\}`, "{", `\{`, "}", `\}`).Replace(stars.ReplaceAllString(line, "*"))
-		if line[0] != '/' || !utf8.ValidString(line) || strings.Contains(line, "[:") || (cache.Rules{NoCache: []string{pattern}}).Check() != nil {
-			c.note(d, "%s:%d: not a pattern for no_cache, which starts with / and has no character classes", file, i+1)
+		if line[0] != '/' || strings.HasSuffix(line, "/") || !utf8.ValidString(line) || strings.Contains(line, "[:") || (cache.Rules{NoCache: []string{pattern}}).Check() != nil {
+			c.note(d, "%s:%d: not a pattern for no_cache, which starts with /, names files and has no character classes", file, i+1)
 		} else {
 			c.NoCache = append(c.NoCache, pattern)
 		}

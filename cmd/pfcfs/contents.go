@@ -102,8 +102,10 @@ func listPins(cmd *cobra.Command, path string) error {
 
 func unpinCommand() *cobra.Command {
 	return callOnPaths(&cobra.Command{
-		Use:     "unpin PATH... [--from LIST]",
-		Short:   "Let purges take pinned files again",
+		Use:   "unpin PATH... [--from LIST]",
+		Short: "Let purges take pinned files again",
+		Long: `Remove the pins at and below each PATH, and say how many there were.
+Nothing changes if a PATH would stay pinned through a directory above it.`,
 		Example: "  pfcfs unpin ~/store/calibration",
 	}, control.Unpin, func(t display.Table, o control.Outcome) { t.Linef("unpinned %s", display.Count(o.Files, "path")) })
 }
@@ -113,7 +115,9 @@ func expectCommand() *cobra.Command {
 		Use:   "expect PATH... [--from LIST]",
 		Short: "Announce the inputs of upcoming jobs",
 		Long: `Announce the files that upcoming jobs will read, one read for each mention.
-They are staged in the background. An open uses up an announcement.`,
+They are fetched in the background. With both tiers and the auto or jobs policy,
+only those that placement chooses for the SSD are; warm fetches them all.
+An open uses up an announcement.`,
 		Example: "  pfcfs expect --from tonight.txt",
 	}, control.Expect, func(t display.Table, o control.Outcome) { t.Linef("expecting %s", display.Count(o.Files, "read")) })
 }

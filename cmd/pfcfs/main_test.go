@@ -40,7 +40,7 @@ func TestWrongUsageIsStatus2(t *testing.T) {
 	for _, line := range []string{
 		"frobnicate", "mount", "mount /mnt", "mount a b c", "mount a b --bogus", "mount a b --ttl soon", "mount a b --ssd /x,size=big",
 		"run a b", "run a b --", "run -- true", "status", "status a b", "du . --sort colour", "warm", "warm . --tier tape", "warm . -j 0",
-		"pin --list", "config", "config bogus", "config check", "demo now",
+		"pin --list", "config", "config bogus", "config check", "demo now", "help frobnicate",
 	} {
 		var stdout, stderr strings.Builder
 		if status := execute(strings.Fields(line), &stdout, &stderr); status != exitUsage || stdout.Len() > 0 || !strings.Contains(stderr.String(), "--help") {

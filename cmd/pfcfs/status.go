@@ -7,7 +7,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"pfcfs/cache"
 	"pfcfs/cmd/pfcfs/internal/control"
 	"pfcfs/cmd/pfcfs/internal/display"
 	"pfcfs/monitor"
@@ -123,15 +122,19 @@ func infoCommand() *cobra.Command {
 	})
 }
 
-func showInfo(t display.Table, info cache.FileInfo) {
+func showInfo(t display.Table, info control.Info) {
 	size := units.FormatSize
 	t.Row("path", info.Path)
-	t.Row("size", fmt.Sprintf("%s (%d bytes)", size(info.Size), info.Size))
-	t.Row("cached", fmt.Sprintf("%s (%s)", size(info.CachedBytes), display.Percent(info.CachedBytes, info.Size)))
+	if info.Directory {
+		t.Row("cached", size(info.CachedBytes)+" below this directory")
+	} else {
+		t.Row("size", fmt.Sprintf("%s (%d bytes)", size(info.Size), info.Size))
+		t.Row("cached", fmt.Sprintf("%s (%s)", size(info.CachedBytes), display.Percent(info.CachedBytes, info.Size)))
+		t.Row("complete", yesNo(info.Complete))
+		t.Row("sealed", yesNo(info.Sealed))
+	}
 	t.Row("on ssd", size(info.Tiers.SSD))
 	t.Row("on hdd", size(info.Tiers.HDD))
-	t.Row("complete", yesNo(info.Complete))
-	t.Row("sealed", yesNo(info.Sealed))
 	t.Row("pinned", yesNo(info.Pinned))
 	if len(info.Accesses) > 0 {
 		t.Row()

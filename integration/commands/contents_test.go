@@ -41,7 +41,9 @@ func TestWarmPinEvictVerify(t *testing.T) {
 	if got := decode[outcome](t, result); result.Code != 1 || got.Files != 1 || len(got.Kept) != 2 {
 		t.Errorf("got %v", result)
 	}
-	m.MustRun("unpin", m.Path("dir"))
+	expect(t, m.Run("unpin", m.Path("a")), 0, "unpinned 0 paths")
+	m.MustRun("pin", m.Path("dir/b"))
+	expect(t, m.Run("unpin", m.Path("dir")), 0, "unpinned 2 paths")
 	expect(t, m.Run("evict", m.Path("dir/b")), 0, "evicted 1 file")
 	if m.Info("dir/b").CachedBytes != 0 || !m.Info("dir/c d").Complete {
 		t.Error("the wrong file was evicted")
@@ -66,6 +68,16 @@ func TestWarmSaysBeforehandWhatCannotFit(t *testing.T) {
 	m.MustRun("warm", "--tier=ssd", m.Path("a"))
 	if large, a := m.Info("large").Tiers, m.Info("a").Tiers; large.HDD == 0 || large.SSD != 0 || a.SSD == 0 {
 		t.Errorf("large: %+v; a: %+v", large, a)
+	}
+}
+
+func TestWarmCountsNoBytesOfAFileThatFailed(t *testing.T) {
+	origin := newOrigin(t)
+	rig.WriteFile(t, origin+"/large", rig.Data(4, 5<<20))
+	m := rig.Mount(t, rig.Options{Origin: origin, SSD: 4 << 20})
+	result := m.Run("warm", "--json", "--force", m.Path("large"))
+	if got := decode[outcome](t, result); result.Code != 1 || got.Files != 0 || got.Bytes != 0 {
+		t.Errorf("got %v", result)
 	}
 }
 
@@ -171,6 +183,9 @@ func TestReports(t *testing.T) {
 	m.JSON(&du, "du", "--sort=files", m.Dir)
 	if du.Files != 3 || du.Opens != 3 || len(du.Children) != 2 || du.Children[0].Path != "/dir" {
 		t.Errorf("got %+v", du)
+	}
+	if text := m.MustRun("info", m.Path("dir")).Stdout; !strings.Contains(text, "below this directory") || strings.Contains(text, "%") {
+		t.Errorf("a directory has no known size to be a share of:\n%s", text)
 	}
 	expect(t, m.Run("du", m.Path("absent")), 1, "no such file")
 	expect(t, m.Run("info", m.Path("absent")), 1, "no such file")

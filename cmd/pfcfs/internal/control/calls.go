@@ -15,7 +15,7 @@ var (
 	GetStatus   = Call[None, Status]{name: "status", report: true}
 	GetCounters = Call[None, Status]{name: "counters", report: true} // GetStatus without waiting for pending writes
 	GetActivity = Call[None, Activity]{name: "activity", report: true}
-	GetInfo     = Call[Path, cache.FileInfo]{name: "info", report: true}
+	GetInfo     = Call[Path, Info]{name: "info", report: true}
 	GetUsage    = Call[UsageQuery, monitor.Usage]{name: "du", report: true}
 	GetLimits   = Call[None, Limits]{name: "lots", report: true}
 	GetPins     = Call[None, []Path]{name: "pins", report: true}
@@ -88,6 +88,13 @@ type Outcome struct {
 	Damaged       []string  `json:"damaged"`
 	Kept          []Problem `json:"kept"` // not evicted
 	Failed        []Problem `json:"failed"`
+}
+
+// Info describes a path. A directory's figures cover its cached files alone,
+// and say nothing of how much more the origin has there.
+type Info struct {
+	cache.FileInfo
+	Directory bool `json:"directory"`
 }
 
 // Problem says why a command left a path alone.

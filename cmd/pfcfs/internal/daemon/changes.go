@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"pfcfs/cache/placement"
 	"pfcfs/cmd/pfcfs/internal/control"
@@ -78,8 +79,21 @@ func (d *Daemon) pin(ctx context.Context, paths []control.Path) (control.Outcome
 }
 
 func (d *Daemon) unpin(ctx context.Context, paths []control.Path) (control.Outcome, error) {
+	var removed int64
 	// The origin may have lost a pinned path, so there is nothing to check.
-	return d.resolver().together(ctx, paths, func(string) error { return nil }, d.cache.Unpin)
+	outcome, err := d.resolver().together(ctx, paths, func(string) error { return nil }, func(names []string) error {
+		before := d.cache.Pins()
+		err := d.cache.Unpin(names)
+		after := d.cache.Pins()
+		for _, pin := range before {
+			if _, stays := slices.BinarySearch(after, pin); !stays {
+				removed++
+			}
+		}
+		return err
+	})
+	outcome.Files = removed
+	return outcome, err
 }
 
 func (d *Daemon) expect(ctx context.Context, paths []control.Path) (control.Outcome, error) {

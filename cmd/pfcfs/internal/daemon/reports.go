@@ -7,7 +7,6 @@ import (
 	"runtime"
 	"time"
 
-	"pfcfs/cache"
 	"pfcfs/cmd/pfcfs/internal/control"
 	"pfcfs/monitor"
 )
@@ -73,15 +72,20 @@ func (d *Daemon) activity(context.Context, control.None) (control.Activity, erro
 	return control.Activity{Busiest: d.monitor.Busiest(busiestCount), Purges: d.purger.Recent()}, nil
 }
 
-func (d *Daemon) info(ctx context.Context, path control.Path) (cache.FileInfo, error) {
+func (d *Daemon) info(ctx context.Context, path control.Path) (control.Info, error) {
 	name, err := d.resolver().resolve(ctx, path)
 	if err != nil {
-		return cache.FileInfo{}, fmt.Errorf("%s: %s", path, reason(err))
+		return control.Info{}, fmt.Errorf("%s: %s", path, reason(err))
 	}
 	d.settle(ctx)
 	ctx, cancel := context.WithTimeout(ctx, infoPatience)
 	defer cancel()
-	info, err := d.cache.Info(ctx, name)
+	var info control.Info
+	attributes, _, err := d.cache.Stat(ctx, name)
+	if err == nil {
+		info.Directory = attributes.Mode.IsDir()
+		info.FileInfo, err = d.cache.Info(ctx, name)
+	}
 	switch {
 	case err == nil:
 		return info, nil

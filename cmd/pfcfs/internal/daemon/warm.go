@@ -204,9 +204,15 @@ func (w *warming) checkKept() {
 
 func (w *warming) fetch(ctx context.Context) {
 	w.inParallel(ctx, slices.Sorted(maps.Keys(w.sizes)), func(name string) error {
-		err := w.cache.Warm(ctx, name, w.order.Tier, func(bytes int64) { w.bytes.Add(bytes) })
+		var counted atomic.Int64
+		err := w.cache.Warm(ctx, name, w.order.Tier, func(bytes int64) {
+			counted.Add(bytes)
+			w.bytes.Add(bytes)
+		})
 		if err == nil {
 			w.files.Add(1)
+		} else {
+			w.bytes.Add(-counted.Load())
 		}
 		return err
 	})

@@ -184,14 +184,22 @@ func (c *cues) dot(weights *cues) (sum float64) {
 	return sum
 }
 
-// observe learns from so many reads of a file, and raises its cues.
-func (f *forecast) observe(e *entry, reads float64, now int64) {
+// observe raises a file's cues by so many reads. Unless it is to learn from
+// them, it leaves the directory's sums and the fit alone, which is much faster.
+func (f *forecast) observe(e *entry, reads float64, learn bool, now int64) {
 	if now-f.at >= refitSeconds || now < f.at {
 		f.refit(now)
 	}
 	if e.dir == nil {
 		f.join(e, now)
 		reads--
+	}
+	if !learn {
+		for span, kept := range fading(now - e.Last) {
+			e.Repeats[span] = float32(kept*float64(e.Repeats[span]) + reads)
+		}
+		e.Last = now
+		return
 	}
 	c := e.cues(now)
 	// A sliver of the rate is left to no cue, for reads that none saw coming.

@@ -90,7 +90,8 @@ func (h *history) slot(path string, now time.Time) int32 {
 	return i
 }
 
-func (h *history) add(record *monitor.CloseRecord, now time.Time) {
+// add counts a close. The forecast learns from it only if asked to.
+func (h *history) add(record *monitor.CloseRecord, learn bool, now time.Time) {
 	opens := max(1, record.Opens)
 	bytes := record.BytesHit + record.BytesMissed + record.BytesBypassed
 	if record.Size <= 0 || (bytes <= 0 && record.KernelOpens == 0) {
@@ -99,7 +100,7 @@ func (h *history) add(record *monitor.CloseRecord, now time.Time) {
 	h.advance(now)
 	i := h.slot(record.Path, now)
 	e := &h.entries[i]
-	h.observe(e, float64(opens), now.Unix())
+	h.observe(e, float64(opens), learn, now.Unix())
 	e.Size = record.Size
 	e.Reads[0] += uint16(min(opens, int64(math.MaxUint16-e.Reads[0])))
 

@@ -149,7 +149,7 @@ func (p *Planner) Closed(record monitor.CloseRecord, now time.Time) {
 	if record.Sequential && p.policy != Auto {
 		return
 	}
-	p.history.add(&record, now)
+	p.history.add(&record, p.policy == Auto, now)
 }
 
 // Due reports whether a cycle should run.

@@ -138,6 +138,15 @@ func TestAutoServesAtLeastAsMuchAsAnyOtherPolicy(t *testing.T) {
 	}
 }
 
+func TestJobsWithoutAnnouncementsIsBytes(t *testing.T) {
+	trace := small(t, "skewed", 3)
+	replayed := run(t, trace, 100*gb, 2*tb, Options{Policies: []string{"jobs"}})["jobs"]
+	copied := run(t, trace, 100*gb, 2*tb, Options{Policies: []string{"bytes", "jobs"}})["jobs"]
+	if replayed != copied || replayed.SSDBytes == 0 {
+		t.Errorf("replayed %+v, taken from bytes %+v", replayed, copied)
+	}
+}
+
 func TestASeedFixesTheTrace(t *testing.T) {
 	for _, kind := range Kinds() {
 		first := small(t, kind, 1).accesses

@@ -108,16 +108,33 @@ func Run(ctx context.Context, trace *Trace, options Options) (Report, error) {
 	}
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(runtime.GOMAXPROCS(0))
+	// Without announcements jobs is bytes, which comes just before it.
+	repeats := func(i int) bool {
+		return options.Lookahead == 0 && i > 0 &&
+			report.Results[i].Policy == string(placement.Jobs) && report.Results[i-1].Policy == string(placement.Bytes)
+	}
+	results := make([]Result, len(report.Results))
 	for i, wanted := range report.Results {
+		if repeats(i) {
+			continue
+		}
 		group.Go(func() error {
 			r, err := newReplay(ctx, trace, wanted)
 			if err == nil {
-				report.Results[i], err = r.run(r.keeper(options))
+				results[i], err = r.run(r.keeper(options))
 			}
 			return err
 		})
 	}
-	return report, group.Wait()
+	err := group.Wait()
+	for i := range results {
+		if repeats(i) {
+			results[i] = results[i-1]
+			results[i].Policy = string(placement.Jobs)
+		}
+	}
+	report.Results = results
+	return report, err
 }
 
 func (r *replay) keeper(options Options) keeper {

@@ -29,7 +29,7 @@ linters:
           allow: [pfcfs/cache/origin]
           deny: [{ pkg: pfcfs, desc: origins import nothing else here }]
         decisions:
-          files: ["**/cache/prefetch/**", "**/cache/placement/**"]
+          files: ["**/cache/prefetch/**", "**/cache/internal/predict/**", "**/cache/placement/**"]
           list-mode: lax
           allow: [pfcfs/monitor, pfcfs/cache/prefetch, pfcfs/cache/placement]
           deny: [{ pkg: pfcfs, desc: decisions use only the monitor's types }]

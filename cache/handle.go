@@ -7,8 +7,8 @@ import (
 	"os"
 	"time"
 
+	"pfcfs/cache/internal/predict"
 	"pfcfs/cache/origin"
-	"pfcfs/cache/prefetch"
 	"pfcfs/monitor"
 )
 
@@ -133,7 +133,7 @@ func (h *Handle) Read(ctx context.Context, p []byte, off int64) (int, monitor.Tr
 		whole := max(f.replicas[ssd].count(), f.replicas[hdd].count()) == f.blockCount()
 		f.mu.Unlock()
 		if waited || !whole {
-			h.planRead(prefetch.Range{Offset: off, Length: int64(len(p))}, waited)
+			h.planRead(predict.Range{Offset: off, Length: int64(len(p))}, waited)
 		}
 	})
 	if err != nil {

@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"pfcfs/cache/prefetch"
+	"pfcfs/cache/internal/predict"
 )
 
 const (
@@ -24,7 +24,7 @@ type link struct {
 	fetched, requests, failures atomic.Int64
 
 	mu        sync.Mutex
-	estimate  prefetch.Link
+	estimate  predict.Link
 	lastError string
 }
 
@@ -91,7 +91,7 @@ func (ls *links) status() []OriginStatus {
 }
 
 // linkTo returns the way to the source of a path, and what is known about it.
-func (c *Cache) linkTo(path string) (*link, prefetch.Link) {
+func (c *Cache) linkTo(path string) (*link, predict.Link) {
 	traits := c.origin.Traits(path)
 	l := c.links.get(traits.Label)
 	l.mu.Lock()

@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"pfcfs/cache/internal/memory"
+	"pfcfs/cache/internal/predict"
 	"pfcfs/cache/prefetch"
 )
 
@@ -19,7 +20,7 @@ const (
 // blocks only when it starts, so a reader never waits behind the queue.
 type readAhead struct {
 	queue   []*aheadRequest
-	backlog []prefetch.Request // of a whole file, for when the queue has room
+	backlog []predict.Request // of a whole file, for when the queue has room
 	pumping bool
 	// joint follows the reads of all handles together. The kernel shares its
 	// pages between them, so of programs that read side by side, each handle
@@ -32,15 +33,15 @@ type aheadRequest struct{ blocks []int64 }
 
 func (a *readAhead) stop() { a.queue, a.backlog, a.joint = nil, nil, nil }
 
-// planner asks a prefetch.Reader, which it makes once something has to be
+// planner asks a predict.Reader, which it makes once something has to be
 // fetched, and queues what that wants.
 type planner struct {
 	mu     sync.Mutex
-	reader *prefetch.Reader
+	reader *predict.Reader
 	mode   prefetch.Mode
 }
 
-func (p *planner) plan(f *file, ask func(*prefetch.Reader, prefetch.Link) []prefetch.Request) {
+func (p *planner) plan(f *file, ask func(*predict.Reader, predict.Link) []predict.Request) {
 	c := f.cache
 	_, link := c.linkTo(f.path)
 	p.mu.Lock()
@@ -50,7 +51,7 @@ func (p *planner) plan(f *file, ask func(*prefetch.Reader, prefetch.Link) []pref
 		if capacity, _ := c.Space(); p.mode == prefetch.Whole && (f.size > capacity || matches(c.rules.Load().NoCache, f.path)) {
 			p.mode = prefetch.Auto // there is nowhere to put the whole file
 		}
-		p.reader = prefetch.NewReader(prefetch.Config{
+		p.reader = predict.NewReader(predict.Config{
 			Mode: p.mode, Size: f.size, BlockSize: f.blockSize, MaxWindow: min(maxWindow, c.options.Memory/4),
 		})
 	}
@@ -85,18 +86,18 @@ func (p *planner) findLayout(f *file) {
 	ctx := f.fetchContext()
 	f.cache.tasks.run(func() {
 		defer f.release()
-		var trailer [prefetch.TrailerSize]byte
-		if !f.peek(ctx, trailer[:], f.size-prefetch.TrailerSize) {
+		var trailer [predict.TrailerSize]byte
+		if !f.peek(ctx, trailer[:], f.size-predict.TrailerSize) {
 			return
 		}
-		place, ok := prefetch.Footer(trailer, f.size)
+		place, ok := predict.Footer(trailer, f.size)
 		if !ok {
 			return
 		}
 		parsingFooter.Lock()
 		defer parsingFooter.Unlock()
 		if footer := make([]byte, place.Length); f.peek(ctx, footer, place.Offset) {
-			layout := prefetch.ParseFooter(footer)
+			layout := predict.ParseFooter(footer)
 			p.mu.Lock()
 			defer p.mu.Unlock()
 			p.reader.SetLayout(layout)
@@ -133,11 +134,11 @@ func (f *file) peek(ctx context.Context, p []byte, off int64) bool {
 	return len(p) == 0
 }
 
-func (h *Handle) planOpen() { h.planner.plan(h.file, (*prefetch.Reader).Open) }
+func (h *Handle) planOpen() { h.planner.plan(h.file, (*predict.Reader).Open) }
 
-func (h *Handle) planRead(read prefetch.Range, waited bool) {
+func (h *Handle) planRead(read predict.Range, waited bool) {
 	f := h.file
-	ask := func(r *prefetch.Reader, link prefetch.Link) []prefetch.Request { return r.Read(read, waited, link) }
+	ask := func(r *predict.Reader, link predict.Link) []predict.Request { return r.Read(read, waited, link) }
 	h.planner.plan(f, ask)
 	f.mu.Lock()
 	if f.visit.handles > 1 && f.ahead.joint == nil {
@@ -157,7 +158,7 @@ func (f *file) largestRequest() int {
 
 // queueAhead queues what requests lack, and returns those that found the queue
 // full. The file is locked.
-func (f *file) queueAhead(requests []prefetch.Request) (rest []prefetch.Request) {
+func (f *file) queueAhead(requests []predict.Request) (rest []predict.Request) {
 	for i, request := range requests {
 		if len(f.ahead.queue) >= maxQueuedAhead {
 			return requests[i:]

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"pfcfs/cache/internal/catalog"
+	"pfcfs/cache/internal/predict"
 	"pfcfs/cache/prefetch"
 )
 
@@ -35,7 +36,7 @@ type siblings struct {
 }
 
 type followed struct {
-	opens, stats prefetch.Directory
+	opens, stats predict.Directory
 	lastUse      time.Time
 	files        map[string]*sibling // asked for and not yet opened, by name
 }

@@ -1,4 +1,4 @@
-package prefetch
+package predict
 
 const (
 	// maxFilesAhead and maxBytesAhead bound a Directory's window.

@@ -1,4 +1,4 @@
-package prefetch
+package predict
 
 import (
 	"math"

@@ -1,4 +1,4 @@
-package prefetch
+package predict
 
 import (
 	"fmt"
@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"pgregory.net/rapid"
+
+	"pfcfs/cache/prefetch"
 )
 
 // A script has one event a line, and after "=>" the requests that must follow.
@@ -55,11 +57,11 @@ func TestScripts(t *testing.T) {
 			miss 9216+64 => 10240+128
 			hit 10240+64 => 13312+128
 			hit 13312+64 => 14336+128,17408+128,18432+128`},
-		{"off", Config{Mode: Off, Size: 100 * mib}, farLink, `
+		{"off", Config{Mode: prefetch.Off, Size: 100 * mib}, farLink, `
 			open =>
 			miss 0+1024 =>
 			miss 1024+1024 =>`},
-		{"whole", Config{Mode: Whole, Size: 5000 * kib}, farLink, `
+		{"whole", Config{Mode: prefetch.Whole, Size: 5000 * kib}, farLink, `
 			open => 0+2048 2048+2048 4096+904
 			miss 0+1024 =>`},
 	} {
@@ -96,17 +98,6 @@ func format(requests []Request) string {
 		}
 	}
 	return text.String()
-}
-
-func TestParseMode(t *testing.T) {
-	for text, want := range map[string]Mode{"": Auto, "auto": Auto, "OFF": Off, " Whole ": Whole} {
-		if got, err := ParseMode(text); got != want || err != nil {
-			t.Errorf("ParseMode(%q) = %q, %v", text, got, err)
-		}
-	}
-	if _, err := ParseMode("all"); err == nil || !strings.Contains(err.Error(), `"all"`) {
-		t.Errorf(`ParseMode("all"): %v`, err)
-	}
 }
 
 func TestRequestsAreWellFormed(t *testing.T) {

@@ -1,0 +1,188 @@
+// Package predict decides what to fetch before a program asks for it.
+//
+// It holds state machines only: they do no I/O, read no clock and are not safe
+// for concurrent use. A [Reader] follows the reads of one file and a
+// [Directory] the opens in one directory.
+//
+// A Reader joins reads that continue one another into runs. A run that grows
+// long is a stream and gets a window ahead of it (stream.go). The places where
+// runs begin are searched for a repeating pattern (pattern.go), whose guesses
+// are paid for from an allowance that only real reads refill (ledger.go). A
+// file that says where its clusters lie makes the pattern exact (layout.go).
+//
+// Every range returned is non-empty, lies inside the file and begins on a block
+// boundary. The ranges of one request ascend and do not touch. Requests come
+// in the order in which they will be needed.
+package predict
+
+import (
+	"time"
+
+	"pfcfs/cache/prefetch"
+)
+
+const (
+	kib = 1 << 10
+	mib = 1 << 20
+
+	// kernelWindow is the kernel's default read-ahead. It cuts a larger read
+	// into pieces of this size and may ask for one piece more than the program did.
+	kernelWindow = 128 * kib
+	// smallFile is the size up to which a file is fetched whole at open.
+	smallFile = 512 * kib
+	// maxRequest keeps one request from holding much memory or a connection for long.
+	maxRequest = 4 * mib
+)
+
+// Range is a run of bytes in a file.
+type Range struct{ Offset, Length int64 }
+
+func (r Range) end() int64 { return r.Offset + r.Length }
+
+// Request is what should travel in one round trip.
+type Request []Range
+
+// Link describes the way to the origin. Zero figures mean not yet measured.
+type Link struct {
+	Latency   time.Duration // from a request to its first byte
+	Bandwidth float64       // bytes per second of one request
+	Vector    bool          // several ranges can share a round trip
+}
+
+// Config describes the file that a Reader follows.
+type Config struct {
+	Mode      prefetch.Mode
+	Size      int64
+	BlockSize int64 // default 128 KiB
+	MaxWindow int64 // most bytes to be ahead of the reads; default 64 MiB
+}
+
+// Reader follows the reads of one file.
+type Reader struct {
+	config  Config
+	runs    history
+	pattern pattern
+	asked   bool // for a layout
+}
+
+// NewReader returns a Reader that has seen no read.
+func NewReader(config Config) *Reader {
+	if config.BlockSize <= 0 {
+		config.BlockSize = 128 * kib
+	}
+	if config.MaxWindow <= 0 {
+		config.MaxWindow = 64 * mib
+	}
+	config.MaxWindow = max(config.MaxWindow, config.BlockSize)
+	return &Reader{config: config, pattern: pattern{ledger: ledger{blockSize: config.BlockSize}}}
+}
+
+// Open returns what to fetch when the file is opened: all of a small file,
+// and otherwise the head and the tail, where ROOT and Parquet keep their indexes.
+func (r *Reader) Open(link Link) []Request {
+	c := r.config
+	switch {
+	case c.Mode == prefetch.Off || c.Size == 0:
+		return nil
+	case c.Mode == prefetch.Whole:
+		return c.split(0, c.Size, maxRequest/2)
+	case c.Size <= max(min(smallFile, c.MaxWindow), c.BlockSize):
+		return []Request{{{0, c.Size}}}
+	case c.BlockSize > smallFile:
+		return nil // a wrong guess would cost megabytes
+	}
+	head := c.align(0, min(kernelWindow, c.MaxWindow/2))
+	tail := c.align(max(head.end(), c.Size-kernelWindow/2), c.Size)
+	return batch([]Range{head, tail}, link)
+}
+
+// Read takes note of a read and returns what to fetch because of it. Waited
+// says that some of its bytes had not arrived yet.
+func (r *Reader) Read(read Range, waited bool, link Link) []Request {
+	c := r.config
+	read.Length = min(read.Length, c.Size-read.Offset)
+	if c.Mode == prefetch.Off || c.Mode == prefetch.Whole || read.Offset < 0 || read.Length <= 0 {
+		return nil
+	}
+	current, grown := r.runs.add(read, c)
+	r.pattern.ledger.read(read, current.bytes, grown)
+	var requests []Request
+	if current.firstRead == r.runs.reads && !current.index {
+		requests = batch(r.pattern.begin(current, waited, c.window(link), c), link)
+	}
+	return append(requests, r.runs.advance(current, waited, c.window(link), c)...)
+}
+
+// WantsLayout reports, once, that the reads jump about in the file, so that its
+// Layout would help. By then a program has read the file's own index.
+func (r *Reader) WantsLayout() bool {
+	wants := !r.asked && r.pattern.count >= 2
+	r.asked = r.asked || wants
+	return wants
+}
+
+// SetLayout says where the file's clusters lie.
+func (r *Reader) SetLayout(layout *Layout) { r.pattern.layout = layout }
+
+// window is the most that is worth having on its way over link: enough to
+// keep many connections busy for a round trip each.
+func (c Config) window(link Link) int64 {
+	// Twice the 32 connections that the cache uses: the bandwidth is measured
+	// on requests that this window sized, so it needs room to show more.
+	const connections, least = 64, 8 * mib
+	perConnection := link.Latency.Seconds() * link.Bandwidth
+	if perConnection <= 0 {
+		return c.MaxWindow
+	}
+	return int64(min(max(connections*perConnection, least), float64(c.MaxWindow)))
+}
+
+// align widens [from, to) to whole blocks inside the file.
+func (c Config) align(from, to int64) Range {
+	from -= from % c.BlockSize
+	return Range{from, min(c.roundUp(to), c.Size) - from}
+}
+
+func (c Config) roundUp(n int64) int64 {
+	return (n + c.BlockSize - 1) / c.BlockSize * c.BlockSize
+}
+
+// split cuts [from, to) into requests of about size bytes.
+func (c Config) split(from, to, size int64) []Request {
+	var requests []Request
+	for from < to {
+		piece := c.align(from, min(from+size, to))
+		requests = append(requests, Request{piece})
+		from = piece.end()
+	}
+	return requests
+}
+
+// batch packs ranges into requests, keeping their order. A vector request
+// stays small because its ranges arrive one after the other.
+func batch(ranges []Range, link Link) []Request {
+	const maxRanges, maxBytes = 16, mib
+	var requests []Request
+	var size int64
+	for _, next := range ranges {
+		if next.Length <= 0 {
+			continue
+		}
+		if n := len(requests) - 1; n >= 0 && size+next.Length <= maxBytes {
+			last := &requests[n][len(requests[n])-1]
+			if last.end() == next.Offset {
+				last.Length += next.Length
+				size += next.Length
+				continue
+			}
+			if link.Vector && last.end() < next.Offset && len(requests[n]) < maxRanges {
+				requests[n] = append(requests[n], next)
+				size += next.Length
+				continue
+			}
+		}
+		requests = append(requests, Request{next})
+		size = next.Length
+	}
+	return requests
+}

@@ -45,7 +45,7 @@ func TestARestartWithoutTheSSDOrTheOriginServesTheHDD(t *testing.T) {
 	s.MustRun("warm", "--tier", "hdd", s.Path(file.Name))
 	s.Stop()
 	s.origin.Stop()
-	must(t, os.RemoveAll(s.SSDDir))
+	rig.Must(t, os.RemoveAll(s.SSDDir))
 	s.Start()
 	s.read(file)
 }

@@ -37,13 +37,13 @@ var injuries = map[string]injury{
 func (i injury) hurt(t *testing.T, path string) {
 	t.Helper()
 	file, err := os.OpenFile(path, os.O_WRONLY, 0)
-	must(t, err)
+	rig.Must(t, err)
 	defer file.Close()
 	before, err := file.Stat()
-	must(t, err)
-	must(t, i.inflict(file))
+	rig.Must(t, err)
+	rig.Must(t, i.inflict(file))
 	if err := os.Chtimes(path, before.ModTime(), before.ModTime()); !os.IsNotExist(err) {
-		must(t, err)
+		rig.Must(t, err)
 	}
 }
 
@@ -85,7 +85,7 @@ func TestDamageCostsOnlyItsBlocks(t *testing.T) {
 			}
 
 			s.awaitSeal(file.Name)
-			must(t, file.Check(bytes.NewReader(rig.ReadFile(t, s.onlyDataFile())), 0, file.Size))
+			rig.Must(t, file.Check(bytes.NewReader(rig.ReadFile(t, s.onlyDataFile())), 0, file.Size))
 			s.readCached(file)
 			rig.Eventually(t, "the file is evicted", func() bool { return s.Run("evict", s.Dir).Code == 0 })
 		}
@@ -98,7 +98,7 @@ func TestWithVerifyAlwaysEvenAnOpenFileIsProtected(t *testing.T) {
 	file := s.cache("file.bin", fileBlocks*block)
 	open := s.open(file)
 	injuries["hole-punched"].hurt(t, s.onlyDataFile())
-	must(t, file.Check(open, 0, file.Size))
+	rig.Must(t, file.Check(open, 0, file.Size))
 	if damaged := s.Status().DamagedBlocks; damaged != 2 {
 		t.Errorf("%d damaged blocks were counted, want 2", damaged)
 	}

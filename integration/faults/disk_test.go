@@ -63,14 +63,14 @@ func TestADiskInTroubleCostsNoRead(t *testing.T) {
 		pinned, part := s.sealed("pinned.bin"), s.origin.Put("part.bin", 8*mib)
 		s.MustRun("pin", s.Path(pinned.Name))
 		open := s.open(part)
-		must(t, part.Check(open, 0, mib))
+		rig.Must(t, part.Check(open, 0, mib))
 		s.settle()
 
 		func() {
 			defer trouble.end()
 			trouble.begin()
 			s.readThrough(trouble.begin, pinned)
-			must(t, part.Check(open, 0, part.Size))
+			rig.Must(t, part.Check(open, 0, part.Size))
 			s.read(part)
 		}()
 		s.wantCachingToResume()
@@ -161,7 +161,7 @@ func TestAFileTooLargeForTheDiskIsServedAndPausesNothing(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, rig.Options{SSDDir: filepath.Join(loopdisk.New(t).Dir, "cache"), SSD: 64 * mib})
 	file := s.origin.Put("huge.bin", 1<<45)
-	must(t, file.Check(s.open(file), file.Size-100, 1000))
+	rig.Must(t, file.Check(s.open(file), file.Size-100, 1000))
 	if s.settle(); strings.Contains(s.Log(), "caching paused") {
 		t.Error("caching was paused")
 	}
@@ -180,7 +180,7 @@ func TestACacheDirectoryThatIsDeletedIsMadeAnew(t *testing.T) {
 				err = errors.Join(err, os.Rename(entry, filepath.Join(s.Root, filepath.Base(entry))))
 				err = errors.Join(err, os.RemoveAll(filepath.Join(s.Root, filepath.Base(entry))))
 			}
-			must(t, err)
+			rig.Must(t, err)
 		}
 		s.read(file)
 		s.wantLog("in use again")

@@ -58,9 +58,9 @@ func newFlakyDisk(t *testing.T) *flakyDisk {
 	cmd.Env = append(cmd.Env, flakyVariable+"=1")
 	var err error
 	d.orders, err = cmd.StdinPipe()
-	must(t, err)
+	rig.Must(t, err)
 	answers, err := cmd.StdoutPipe()
-	must(t, err)
+	rig.Must(t, err)
 	d.answers = bufio.NewScanner(answers)
 	user.Start(cmd)
 	d.set(healthy)

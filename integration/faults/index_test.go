@@ -47,7 +47,7 @@ func TestABrokenIndexIsResetWithAWarningAndPinsRemain(t *testing.T) {
 		s.cache("forgotten.bin", mib)
 		s.MustRun("pin", s.Path("dir"))
 		s.Stop()
-		must(t, hurt(filepath.Join(s.SSDDir, "index")))
+		rig.Must(t, hurt(filepath.Join(s.SSDDir, "index")))
 
 		s.Start()
 		s.read(file)
@@ -66,8 +66,8 @@ func TestAnIndexThatIsDeletedUnderTheDaemonIsMadeAnew(t *testing.T) {
 	file := s.cache("file.bin", mib)
 	s.MustRun("pin", s.Path(file.Name))
 	index := filepath.Join(s.SSDDir, "index")
-	must(t, os.Rename(index, filepath.Join(s.Root, "old index")))
-	must(t, os.RemoveAll(filepath.Join(s.Root, "old index")))
+	rig.Must(t, os.Rename(index, filepath.Join(s.Root, "old index")))
+	rig.Must(t, os.RemoveAll(filepath.Join(s.Root, "old index")))
 	rig.Eventually(t, "a new index appears", func() bool {
 		s.read(file)
 		_, err := os.Stat(filepath.Join(index, "MANIFEST"))

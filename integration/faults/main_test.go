@@ -54,7 +54,7 @@ func newSite(t *testing.T, options rig.Options) *site {
 func (s *site) read(file synthetic.File) (fetched int64) {
 	s.t.Helper()
 	before := s.origin.Sent()
-	must(s.t, file.CheckPath(s.Path(file.Name)))
+	rig.Must(s.t, file.CheckPath(s.Path(file.Name)))
 	return s.origin.Sent() - before
 }
 
@@ -154,18 +154,11 @@ func each[Case any](t *testing.T, cases map[string]Case, test func(*testing.T, C
 	}
 }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 // open holds a file until the test ends.
 func (s *site) open(file synthetic.File) *os.File {
 	s.t.Helper()
 	open, err := os.Open(s.Path(file.Name))
-	must(s.t, err)
+	rig.Must(s.t, err)
 	s.t.Cleanup(func() { open.Close() })
 	return open
 }

@@ -33,7 +33,7 @@ func TestAnOutageCostsNothingThatIsCached(t *testing.T) {
 		s := newSite(t, rig.Options{Config: exactFetches + "ttl = \"0s\"\n"})
 		whole, part, cold := s.cache("dir/whole.bin", mib+5), s.origin.Put("dir/part.bin", 8*mib), s.origin.Put("other/cold.bin", 1)
 		s.wantListing("dir", "part.bin", "whole.bin")
-		must(t, part.Check(s.open(part), 4*mib, 100))
+		rig.Must(t, part.Check(s.open(part), 4*mib, 100))
 
 		// A hundred calls that each waited for the origin would exhaust any patience.
 		served := func() {
@@ -47,7 +47,7 @@ func TestAnOutageCostsNothingThatIsCached(t *testing.T) {
 				}
 				return rounds == 100
 			})
-			must(t, part.Check(s.open(part), 4*mib, 100))
+			rig.Must(t, part.Check(s.open(part), 4*mib, 100))
 		}
 		end := begin(s)
 		served()

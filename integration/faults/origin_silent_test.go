@@ -42,7 +42,7 @@ func TestASilentOriginHoldsUpNothingThatIsCached(t *testing.T) {
 	var readers []*rig.Reader
 	for i := range 8 {
 		cold, readers = append(cold, s.origin.Put(fmt.Sprintf("cold%d.bin", i), 2*mib)), append(readers, rig.NewReader(t))
-		must(t, readers[i].Open(s.Path(cold[i].Name)))
+		rig.Must(t, readers[i].Open(s.Path(cold[i].Name)))
 	}
 	reads, release := s.silence()
 	var misses []func() ([]byte, error)
@@ -56,7 +56,7 @@ func TestASilentOriginHoldsUpNothingThatIsCached(t *testing.T) {
 
 	other := rig.NewReader(t)
 	data, err := other.Go(func() ([]byte, error) { return other.ReadFile(s.Path(cached.Name)) })()
-	must(t, err)
+	rig.Must(t, err)
 	rig.SameBytes(t, cached.Name, data, cached.Bytes(0, cached.Size))
 	for _, program := range []string{"df", "ls"} {
 		if result := rig.Exec(t, program, s.Path("dir")); result.Code != 0 {
@@ -67,7 +67,7 @@ func TestASilentOriginHoldsUpNothingThatIsCached(t *testing.T) {
 	release()
 	for i, miss := range misses {
 		data, err := miss()
-		must(t, err)
+		rig.Must(t, err)
 		rig.SameBytes(t, cold[i].Name, data, cold[i].Bytes(0, cold[i].Size))
 	}
 }

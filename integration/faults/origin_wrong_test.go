@@ -113,7 +113,7 @@ func TestAnOriginThatIgnoresRangeIsReadCorrectly(t *testing.T) {
 	})
 	open := s.open(file)
 	for _, offset := range []int64{file.Size - 10, mib + 77, 3 * block} {
-		must(t, file.Check(open, offset, 1000))
+		rig.Must(t, file.Check(open, offset, 1000))
 	}
 	s.read(file)
 	s.wantLog("ignores Range")

@@ -24,10 +24,10 @@ func rotting(t *testing.T, config string, find func(*site)) {
 	disk.Rot(path, block)
 	disk.Rot(path, 6*block+8192)
 	data, err := os.Open(path)
-	must(t, err)
+	rig.Must(t, err)
 	defer data.Close()
 	rig.Eventually(t, "the good pages have left memory", func() bool {
-		must(t, unix.Fadvise(int(data.Fd()), 0, 0, unix.FADV_DONTNEED))
+		rig.Must(t, unix.Fadvise(int(data.Fd()), 0, 0, unix.FADV_DONTNEED))
 		return file.Check(data, block, 1) != nil && file.Check(data, 6*block+8192, 1) != nil
 	})
 	find(s)
@@ -45,7 +45,7 @@ func TestVerifyFindsRot(t *testing.T) {
 			Blocks int64    `json:"damaged_blocks"`
 			Files  []string `json:"damaged"`
 		}
-		must(t, json.Unmarshal([]byte(result.Stdout), &report))
+		rig.Must(t, json.Unmarshal([]byte(result.Stdout), &report))
 		if result.Code != 1 || report.Blocks != 2 || !slices.Equal(report.Files, []string{"/file.bin"}) {
 			t.Fatalf("want status 1 and two blocks of /file.bin, got %v", result)
 		}

@@ -32,13 +32,13 @@ func TestADirectoryOfAMillionEntries(t *testing.T) {
 	idle := m.Status()
 
 	dir, err := os.Open(m.Path("large"))
-	must(t, err)
+	rig.Must(t, err)
 	defer dir.Close()
 	seen := 0
 	for !errors.Is(err, io.EOF) {
 		var names []string
 		if names, err = dir.Readdirnames(10_000); !errors.Is(err, io.EOF) {
-			must(t, err)
+			rig.Must(t, err)
 		}
 		for _, got := range names {
 			if got != name(seen) {
@@ -50,7 +50,7 @@ func TestADirectoryOfAMillionEntries(t *testing.T) {
 	if seen != entries {
 		t.Fatalf("%d entries were listed", seen)
 	}
-	must(t, last.CheckPath(m.Path(last.Name)))
+	rig.Must(t, last.CheckPath(m.Path(last.Name)))
 	wantBaseline(t, m, origin, idle)
 	wantPeakBelow(t, m, 2*overheadMiB)
 }

@@ -45,7 +45,7 @@ func openAll(t *testing.T, m *rig.Mounted, files []synthetic.File) (open []*os.F
 	t.Cleanup(closeAll)
 	for _, file := range files {
 		held, err := os.Open(m.Path(file.Name))
-		must(t, err)
+		rig.Must(t, err)
 		open = append(open, held)
 	}
 	return open, closeAll
@@ -93,16 +93,9 @@ func wantPeakBelow(t *testing.T, m *rig.Mounted, limitMiB int64) {
 	_, rest, _ := strings.Cut(string(rig.ReadFile(t, fmt.Sprintf("/proc/%d/status", m.PID()))), "VmHWM:")
 	var kib int64
 	_, err := fmt.Sscan(rest, &kib)
-	must(t, err)
+	rig.Must(t, err)
 	t.Logf("peak resident memory: %d MiB", kib/1024)
 	if kib/1024 > limitMiB && !rig.Race() {
 		t.Errorf("the daemon took %d MiB, want at most %d", kib/1024, limitMiB)
-	}
-}
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
 	}
 }

@@ -21,7 +21,7 @@ func TestATebibyteFileCostsOnlyWhatIsRead(t *testing.T) {
 		open, closeAll := openAll(t, m, []synthetic.File{file})
 		defer closeAll()
 		for _, offset := range offsets {
-			must(t, file.Check(open[0], offset, 100))
+			rig.Must(t, file.Check(open[0], offset, 100))
 		}
 	}
 	read()

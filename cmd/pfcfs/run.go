@@ -58,6 +58,7 @@ func runJob(request mountRequest, command []string, quiet bool) error {
 	if err != nil {
 		return err
 	}
+	covered, _ := os.Stat(request.mountpoint) // the daemon says what is wrong with it
 	relay := job.CatchSignals()
 	ctx, stop := untilSignalled()
 	child, err := startDaemon(ctx, request, attached, log)
@@ -66,7 +67,11 @@ func runJob(request mountRequest, command []string, quiet bool) error {
 		return err
 	}
 
-	status, err := relay.Run(exec.Command(command[0], command[1:]...))
+	program := exec.Command(command[0], command[1:]...)
+	if here, err := os.Stat("."); err == nil && os.SameFile(here, covered) {
+		program.Dir = request.mountpoint // our own directory is the one underneath
+	}
+	status, err := relay.Run(program)
 	if err != nil {
 		complain(os.Stderr, err)
 		status = exitCannotRun

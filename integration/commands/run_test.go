@@ -37,6 +37,10 @@ func TestRunPassesOnStreamsAndStatusAndUnmounts(t *testing.T) {
 	expect(t, run("sh", "-c", "kill -KILL $$"), 128+9)
 	expect(t, run("no-such-command"), 127, "no-such-command")
 	expect(t, run("mnt/a"), 126, "permission denied")
+
+	inside := user.Command(rig.Binary(t), "run", settings, origin, ".", "--", "./script")
+	inside.Dir = dir
+	expect(t, user.Start(inside).Wait(), 7)
 }
 
 // startJob runs a script that has printed "up" when startJob returns.

@@ -19,32 +19,32 @@ linters:
     depguard:
       rules:
         monitor:
-          files: ["**/monitor/**"]
+          files: ["${config-path}/monitor/**"]
           list-mode: lax
           allow: [pfcfs/monitor]
           deny: [{ pkg: pfcfs, desc: monitor imports nothing else here }]
         origin:
-          files: ["**/cache/origin/**"]
+          files: ["${config-path}/cache/origin/**"]
           list-mode: lax
           allow: [pfcfs/cache/origin]
           deny: [{ pkg: pfcfs, desc: origins import nothing else here }]
         decisions:
-          files: ["**/cache/prefetch/**", "**/cache/internal/predict/**", "**/cache/placement/**"]
+          files: ["${config-path}/cache/prefetch/**", "${config-path}/cache/internal/predict/**", "${config-path}/cache/placement/**"]
           list-mode: lax
           allow: [pfcfs/monitor, pfcfs/cache/prefetch, pfcfs/cache/placement]
           deny: [{ pkg: pfcfs, desc: decisions use only the monitor's types }]
         cache:
-          files: ["**/cache/**"]
+          files: ["${config-path}/cache/**"]
           list-mode: lax
           allow: [pfcfs/cache, pfcfs/monitor]
           deny: [{ pkg: pfcfs, desc: the cache imports only the monitor }]
         purge:
-          files: ["**/purge/**"]
+          files: ["${config-path}/purge/**"]
           list-mode: lax
           allow: [pfcfs/purge, pfcfs/monitor]
           deny: [{ pkg: pfcfs, desc: purge reaches the cache through its Store }]
         fs:
-          files: ["**/fs/**"]
+          files: ["${config-path}/fs/**"]
           list-mode: lax
           allow: [pfcfs/fs, pfcfs/cache, pfcfs/monitor]
           deny: [{ pkg: pfcfs, desc: fs imports only the cache and the monitor }]

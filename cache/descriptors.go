@@ -34,3 +34,6 @@ func (d *descriptors) acquire() bool {
 func (d *descriptors) release() { d.open.Add(-1) }
 
 func (d *descriptors) giveBack() { <-d.lent }
+
+// plentiful says whether a descriptor may be kept for a file that nobody uses.
+func (d *descriptors) plentiful() bool { return d.open.Load() <= min(d.limit/8, 256) }

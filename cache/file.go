@@ -120,9 +120,8 @@ func (f *file) idle() {
 		}
 		if f.detached {
 			f.cache.tasks.run(f.drop(r))
-		} else if r.data != nil {
-			r.data.CloseLinked(f.cache.descriptors.release)
-			r.data = nil
+		} else if !r.dirty || !f.cache.descriptors.plentiful() {
+			r.closeDescriptor() // a dirty one goes with the flush; until then it serves the next open
 		}
 	}
 	for _, data := range f.retired {

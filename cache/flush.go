@@ -164,6 +164,9 @@ func (p pending) end(failure error) {
 	r, f := p.replica, p.replica.file
 	f.mu.Lock()
 	r.flushing = false
+	if f.refs == 0 {
+		r.closeDescriptor()
+	}
 	if failure != nil && !r.dead && (p.written || len(p.chunks) > 0) {
 		r.written = r.written || p.written
 		r.blocks.ChangeAll()

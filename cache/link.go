@@ -13,7 +13,7 @@ import (
 const (
 	// requestsAhead is the most requests that go to one origin at once without
 	// a reader waiting for them. Readers' own requests are never held back.
-	requestsAhead = 32
+	requestsAhead = 64
 	// bandwidthSample is the smallest request that says anything about bandwidth.
 	bandwidthSample = 1 << 20
 )

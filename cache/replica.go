@@ -200,6 +200,14 @@ func (r *replica) borrow(ctx context.Context) (*disk.File, error) {
 	return data, err
 }
 
+// closeDescriptor is for a file without references.
+func (r *replica) closeDescriptor() {
+	if r.data != nil {
+		r.data.CloseLinked(r.file.cache.descriptors.release)
+		r.data = nil
+	}
+}
+
 func (r *replica) retireDescriptor() {
 	if r.data != nil {
 		r.file.retired, r.data = append(r.file.retired, r.data), nil

@@ -3,9 +3,9 @@ package cache
 import (
 	"crypto/sha256"
 	"encoding/binary"
-	"fmt"
 	"maps"
 	"slices"
+	"strconv"
 	"sync"
 
 	"pfcfs/cache/internal/catalog"
@@ -41,7 +41,8 @@ func (t *table) busy(path string) bool {
 // fingerprint stands for a version of a path at its present source. It is only
 // ever compared with others of the same path.
 func (c *Cache) fingerprint(path string, version origin.Version) uint64 {
-	sum := sha256.Sum256(fmt.Appendf(nil, "%s\x00%s\x00%d", c.origin.Traits(path).Identity, version.Tag, version.Size))
+	text := append(append(make([]byte, 0, 256), c.origin.Traits(path).Identity...), 0)
+	sum := sha256.Sum256(strconv.AppendInt(append(append(text, version.Tag...), 0), version.Size, 10))
 	return binary.BigEndian.Uint64(sum[:])
 }
 

@@ -214,7 +214,7 @@ func (p *planned) place() {
 		if !move.Chosen {
 			continue
 		}
-		id := p.trace.ids[move.Path]
+		id, _ := p.recent.find(move.Path)
 		if move.To == monitor.HDD {
 			p.evict(id)
 			continue
@@ -233,6 +233,7 @@ func (p *planned) place() {
 func (p *planned) after(i int, passedThrough bool) {
 	a := &p.trace.accesses[i]
 	f := &p.trace.files[a.file]
+	p.recent.note(a.file)
 	closed := monitor.CloseRecord{Path: f.path, Size: f.size, Opens: int64(a.opens)}
 	if passedThrough {
 		closed.KernelOpens = closed.Opens // the policy learns no more than it would on a mount

@@ -30,6 +30,7 @@ type copies struct {
 // tiers is a cache of numbers. It is a purge.Store and a placement.View.
 type tiers struct {
 	trace    *Trace
+	recent   *recentIDs
 	files    []copies
 	disks    [2]monitor.Disk
 	written  [2]int64
@@ -39,7 +40,7 @@ type tiers struct {
 
 func newTiers(trace *Trace, ssdSize, hddSize int64) *tiers {
 	t := &tiers{
-		trace: trace, files: make([]copies, len(trace.files)), now: uint32(trace.summary.Start),
+		trace: trace, recent: newRecentIDs(trace), files: make([]copies, len(trace.files)), now: uint32(trace.summary.Start),
 		all: newLRU(len(trace.files)), hot: newLRU(len(trace.files)),
 	}
 	t.disks[ssd] = monitor.Disk{Dir: "ssd", Tier: monitor.SSD, Online: true, Device: 1, Capacity: ssdSize}
@@ -132,7 +133,7 @@ func (t *tiers) describe(disk int, id int32) monitor.File {
 func (t *tiers) Free() int64 { return max(0, t.room(ssd)) }
 
 func (t *tiers) Held(path string) (size, onSSD, onHDD int64) {
-	id := t.trace.ids[path]
+	id, _ := t.recent.find(path)
 	c := &t.files[id]
 	if c.cached == 0 {
 		return 0, 0, 0
@@ -175,6 +176,7 @@ func (t *tiers) Oldest(disk int, dir string, recursive bool) iter.Seq[monitor.Fi
 		for id := range order.oldest() {
 			file := t.describe(disk, id)
 			rest, inside := below(dir, file.Path)
+			t.recent.note(id)
 			if file.Bytes > 0 && inside && (recursive || !strings.Contains(rest, "/")) && !yield(file) {
 				return
 			}
@@ -183,7 +185,7 @@ func (t *tiers) Oldest(disk int, dir string, recursive bool) iter.Seq[monitor.Fi
 }
 
 func (t *tiers) File(disk int, path string) (monitor.File, bool) {
-	id, ok := t.trace.ids[path]
+	id, ok := t.recent.find(path)
 	file := t.describe(disk, id)
 	return file, ok && file.Bytes > 0
 }
@@ -216,7 +218,7 @@ func (t *tiers) Remove(_ context.Context, disk int, path string) (int64, error) 
 	if !ok {
 		return 0, fs.ErrNotExist
 	}
-	id := t.trace.ids[path]
+	id, _ := t.recent.find(path)
 	if disk != hdd {
 		t.demote(id)
 	}

@@ -127,8 +127,8 @@ func (r *Reader) SetLayout(layout *Layout) { r.pattern.layout = layout }
 // window is the most that is worth having on its way over link: enough to
 // keep many connections busy for a round trip each.
 func (c Config) window(link Link) int64 {
-	// Twice the 32 connections that the cache uses: the bandwidth is measured
-	// on requests that this window sized, so it needs room to show more.
+	// Twice the 32 pieces of a window: the bandwidth is measured on requests
+	// that this window sized, so it needs room to show more.
 	const connections, least = 64, 8 * mib
 	perConnection := link.Latency.Seconds() * link.Bandwidth
 	if perConnection <= 0 {
@@ -147,10 +147,10 @@ func (c Config) roundUp(n int64) int64 {
 	return (n + c.BlockSize - 1) / c.BlockSize * c.BlockSize
 }
 
-// split cuts [from, to) into requests of about size bytes.
+// split cuts what the file has of [from, to) into requests of about size bytes.
 func (c Config) split(from, to, size int64) []Request {
 	var requests []Request
-	for from < to {
+	for from < min(to, c.Size) {
 		piece := c.align(from, min(from+size, to))
 		requests = append(requests, Request{piece})
 		from = piece.end()

@@ -19,6 +19,13 @@ import (
 // A fetch belongs to the file and not to the reader that caused it, so a reader
 // that is interrupted fails no other.
 func (f *file) launch(blocks []*block, done func()) {
+	// The file may have no user left, and then nothing would end a new context.
+	if len(blocks) == 0 {
+		if done != nil {
+			done()
+		}
+		return
+	}
 	c := f.cache
 	traits := c.origin.Traits(f.path)
 	var requests [][]*block
@@ -28,9 +35,6 @@ func (f *file) launch(blocks []*block, done func()) {
 		}
 	}
 	ctx, version, via, left := f.fetchContext(), f.info.Version, c.links.get(traits.Label), len(requests)
-	if left == 0 && done != nil {
-		done()
-	}
 	for _, request := range requests {
 		f.refs++
 		c.tasks.run(func() {

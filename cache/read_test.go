@@ -92,3 +92,21 @@ func TestAFileLargerThanCacheAndMemoryReads(t *testing.T) {
 		t.Errorf("cached %d and bypassed %d", status.Disks[0].Cached, status.BytesBypassed)
 	}
 }
+
+// Nothing would ever end a context made after the last user has left, and the
+// cache's own context would keep it for the life of the mount.
+func TestAPrefetchWhoseTurnComesAfterTheCloseLeavesNoContext(t *testing.T) {
+	b := newBench(t, nil)
+	b.source.put("/f", testBlock)
+	h := b.open("/f")
+	f := b.take("/f")
+	defer f.release()
+	h.Close()
+
+	turns := 0
+	f.startAhead(&aheadRequest{blocks: []int64{0}}, nil, func() { turns++ })
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	equal(t, "turns given back", turns, 1)
+	equal(t, "has a context", f.fetching != nil, false)
+}

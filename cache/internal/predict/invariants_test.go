@@ -1,7 +1,9 @@
 package predict
 
 import (
+	"math"
 	"math/rand/v2"
+	"slices"
 	"testing"
 	"time"
 
@@ -39,6 +41,24 @@ func TestEveryRequestLiesInsideTheFileWhateverTheReads(t *testing.T) {
 				offset = random.Int64N(c.Size + 1)
 			}
 			check(r.Read(Range{offset, length}, random.IntN(2) == 0, link))
+		}
+	}
+}
+
+// A sparse file, or a server that knows no length, can have the largest size.
+func TestOffsetsDoNotWrapAtTheEndOfAHugeFile(t *testing.T) {
+	for _, size := range []int64{1 << 40, 1<<62 - 1, 1 << 62, math.MaxInt64 - 1000, math.MaxInt64} {
+		r := NewReader(Config{Mode: prefetch.Auto, Size: size})
+		check := func(requests []Request) {
+			for _, part := range slices.Concat(requests...) {
+				if part.Offset < 0 || part.Length <= 0 || part.Length > size-part.Offset {
+					t.Fatalf("size %d: range %v", size, part)
+				}
+			}
+		}
+		check(r.Open(Link{}))
+		for left := int64(16 * mib); left > 0; left -= kernelWindow {
+			check(r.Read(Range{size - left, kernelWindow}, true, Link{}))
 		}
 	}
 }

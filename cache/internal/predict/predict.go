@@ -32,6 +32,8 @@ const (
 	smallFile = 512 * kib
 	// maxRequest keeps one request from holding much memory or a connection for long.
 	maxRequest = 4 * mib
+	// maxSize leaves room to add a window to any offset. A larger file gets no prefetch.
+	maxSize = 1 << 62
 )
 
 // Range is a run of bytes in a file.
@@ -72,6 +74,9 @@ func NewReader(config Config) *Reader {
 	}
 	if config.MaxWindow <= 0 {
 		config.MaxWindow = 64 * mib
+	}
+	if config.Size > maxSize {
+		config.Mode = prefetch.Off
 	}
 	config.MaxWindow = max(config.MaxWindow, config.BlockSize)
 	return &Reader{config: config, pattern: pattern{ledger: ledger{blockSize: config.BlockSize}}}

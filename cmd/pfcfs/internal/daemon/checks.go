@@ -56,6 +56,7 @@ func checkOutside(mountpoint string, c config.Config) error {
 	errs := []error{
 		outside(mountpoint, "snapshot file", c.Monitor.SnapshotFile),
 		outside(mountpoint, "close log", c.Monitor.CloseLog),
+		checkPrograms(mountpoint, c),
 	}
 	for _, tier := range c.Tiers {
 		errs = append(errs, outside(mountpoint, "cache directory", tier.Dir))
@@ -70,6 +71,18 @@ func checkOutside(mountpoint string, c config.Config) error {
 				err = fmt.Errorf("the mountpoint %s is inside the origin %s, so the mount would contain itself; choose another", mountpoint, url)
 			}
 			errs = append(errs, err)
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// checkPrograms refuses a purge program under the mountpoint. Starting it would
+// hold a thread that the collector waits for, until the daemon had served it.
+func checkPrograms(mountpoint string, c config.Config) error {
+	var errs []error
+	for _, name := range c.Purge.Chain {
+		if program, ok := strings.CutPrefix(name, "exec:"); ok {
+			errs = append(errs, outside(mountpoint, "purge program", program))
 		}
 	}
 	return errors.Join(errs...)

@@ -36,6 +36,9 @@ func (d *Daemon) reload() (needRestart []string, err error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := checkPrograms(d.options.Mountpoint, next); err != nil {
+		return nil, err
+	}
 	merged, needRestart := d.current.Reloaded(next)
 
 	// The purger judges its limits against the disks' sizes, so those go first.

@@ -71,7 +71,9 @@ func (c *Cache) newFile(entry catalog.File) *file {
 	return f
 }
 
-func (f *file) blockCount() int64 { return (f.size + f.blockSize - 1) / f.blockSize }
+func (f *file) blockCount() int64 { return blocksIn(f.size, f.blockSize) }
+
+func blocksIn(size, blockSize int64) int64 { return size/blockSize + min(size%blockSize, 1) }
 
 func (f *file) blockLength(index int64) int64 { return min(f.blockSize, f.size-index*f.blockSize) }
 

@@ -116,7 +116,7 @@ func (v *volume) adopt(h record.Header) {
 		v.ledger.Restore(h.Allocated)
 		loser := &replica{volume: v, id: h.ID, allocated: h.Allocated}
 		v.unlist(h.Path, h.ID)
-		c.tasks.run(func() { loser.destroy(record.ChunkKeys(h.ID, (h.Info.Size+h.BlockSize-1)/h.BlockSize)) })
+		c.tasks.run(func() { loser.destroy(record.ChunkKeys(h.ID, blocksIn(h.Info.Size, h.BlockSize))) })
 	}
 }
 

@@ -52,9 +52,13 @@ func ChunkOwner(key []byte) uint64 {
 	return binary.BigEndian.Uint64(key[1:])
 }
 
-// ChunkKeys returns every key that the map of a file of that many blocks can have.
+// maxChunkKeys bounds ChunkKeys, since a sparse file can be of any size.
+const maxChunkKeys = 1 << 15
+
+// ChunkKeys returns the keys that the map of a file of that many blocks can
+// have, up to maxChunkKeys. Chunks that outlive their file are left to a sweep.
 func ChunkKeys(id uint64, blocks int64) (keys [][]byte) {
-	for number := int64(0); number*chunkBlocks < blocks; number++ {
+	for number := int64(0); number*chunkBlocks < blocks && number < maxChunkKeys; number++ {
 		keys = append(keys, chunkKey(id, number))
 	}
 	return keys

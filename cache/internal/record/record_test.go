@@ -35,6 +35,14 @@ func TestStoringABlockOfAHugeFileRewritesOneSmallChunk(t *testing.T) {
 	}
 }
 
+func TestTheKeysOfAnEnormousFileAreBounded(t *testing.T) {
+	for blocks, want := range map[int64]int{0: 0, 256: 1, 257: 2, 1 << 50: maxChunkKeys} {
+		if got := len(ChunkKeys(1, blocks)); got != want {
+			t.Errorf("%d blocks: %d keys, want %d", blocks, got, want)
+		}
+	}
+}
+
 func FuzzHeader(f *testing.F) {
 	h := Header{Path: "/a", ID: 1, BlockSize: 4096, Info: origin.Info{Version: origin.Version{Tag: "t", Size: 9}, ModTime: time.Unix(5, 6)}}
 	f.Add(HeaderKey(h.Path, h.ID), h.Encode())

@@ -118,8 +118,8 @@ func Open(options Options) (*Cache, error) {
 	c.pool = memory.NewPool(options.Memory, options.BlockSize, c.idle.reclaim)
 	c.rules.Store(&options.Rules)
 	c.descriptors.limit, c.descriptors.lent = descriptorLimit(), make(chan struct{}, maxLent)
-	c.seals = newWorkQueue(c, 2, c.seal)
-	c.checksums = newWorkQueue(c, 4, c.compareChecksum)
+	c.seals = newWorkQueue(c, 2, c.onLoaded((*file).seal))
+	c.checksums = newWorkQueue(c, 4, c.onLoaded((*file).compareChecksum))
 	c.delivered = newWorkQueue(c, 1, c.dropDelivered)
 	c.expected = newWorkQueue(c, 4, c.fetchExpected)
 	if err := c.openSlots(); err != nil {

@@ -26,15 +26,8 @@ var digests = map[string]func() hash.Hash{
 
 // compareChecksum checks a file that was just completed against the origin's
 // digest, where there is one, and drops it if they differ.
-func (c *Cache) compareChecksum(path string) {
-	f := c.take(path)
-	if f == nil {
-		return
-	}
-	defer f.release()
-	if f.load() != nil {
-		return
-	}
+func (f *file) compareChecksum() {
+	c, path := f.cache, f.path
 	f.mu.Lock()
 	version, described := f.info.Version, f.described
 	f.mu.Unlock()

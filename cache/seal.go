@@ -39,15 +39,8 @@ func (r *replica) setSeal(seal uint64) {
 // seal checks every block of a complete data file, between two looks at its
 // state. Our own writes prove nothing: another program may have changed the
 // file between two of them.
-func (c *Cache) seal(path string) {
-	f := c.take(path)
-	if f == nil {
-		return
-	}
-	defer f.release()
-	if f.load() != nil {
-		return
-	}
+func (f *file) seal() {
+	c := f.cache
 	f.mu.Lock()
 	r := f.replicas[c.fastest()]
 	sealable := func() bool { return r != nil && r.seal == 0 && r.blocks != nil && r.count() == f.blockCount() }
@@ -67,7 +60,7 @@ func (c *Cache) seal(path string) {
 	}
 	if age := time.Since(before.Changed); age >= 0 && age < ctimeTick {
 		// Sleeping here would hold the queue to a hundred small files a second.
-		c.seals.addAfter(ctimeTick-age, path)
+		c.seals.addAfter(ctimeTick-age, f.path)
 		return
 	}
 	if _, damaged, err := r.verify(c.ctx, nil); err != nil || damaged > 0 {

@@ -54,6 +54,19 @@ func (c *Cache) take(path string) *file {
 	return c.takeLocked(path)
 }
 
+// onLoaded makes work for a queue, which is left undone if the file has gone or
+// its records cannot be read.
+func (c *Cache) onLoaded(work func(*file)) func(path string) {
+	return func(path string) {
+		if f := c.take(path); f != nil {
+			defer f.release()
+			if f.load() == nil {
+				work(f)
+			}
+		}
+	}
+}
+
 func (c *Cache) takeLocked(path string) *file {
 	f := c.table.files[path]
 	if f == nil {

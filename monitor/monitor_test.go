@@ -126,6 +126,8 @@ func TestBusiestCoversTheLastMinute(t *testing.T) {
 		read(m, "/a/big", Traffic{BytesMissed: 500})
 		time.Sleep(20 * time.Second)
 		read(m, "/a/big", Traffic{BytesHit: 500})
+		// A heartbeat applies opens before traffic, so within one the file would still look idle.
+		m.Busiest(0)
 		for i := range 3 * maxRecent {
 			read(m, fmt.Sprint("/many/", i), Traffic{BytesHit: 1})
 		}

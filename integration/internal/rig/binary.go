@@ -19,6 +19,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 )
 
@@ -27,6 +28,7 @@ var programs string
 
 // Main runs a package's tests and removes what was built for them. Call it from TestMain.
 func Main(m *testing.M) {
+	syscall.Umask(0o022) // servers and second users read what the tests write
 	var err error
 	if programs, err = publicDir(); err != nil {
 		fmt.Fprintln(os.Stderr, err)

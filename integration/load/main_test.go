@@ -68,11 +68,10 @@ func together(t *testing.T, workers int, work func(worker int) error) {
 }
 
 // wantBaseline waits until the daemon holds what it held when it was idle. The
-// origin hangs up first, since idle connections are kept on purpose.
+// origin hangs up before each look, since idle connections are kept on purpose,
+// and a prefetch that outlives its file's close may still make one.
 func wantBaseline(t *testing.T, m *rig.Mounted, origin *synthetic.Origin, idle rig.Status) {
 	t.Helper()
-	origin.Stop()
-	origin.Start()
 	// The FUSE library keeps a reader of the device for each core once it has needed them.
 	spareGoroutines, spareDescriptors := runtime.NumCPU()+8, 2
 	var now rig.Status
@@ -81,6 +80,8 @@ func wantBaseline(t *testing.T, m *rig.Mounted, origin *synthetic.Origin, idle r
 			idle.Goroutines, now.Goroutines, idle.Descriptors, now.Descriptors, now.OpenFiles, now.Memory.Used)
 	}()
 	rig.Eventually(t, "the daemon is back at its baseline", func() bool {
+		origin.Stop()
+		origin.Start()
 		now = m.Status()
 		return now.OpenFiles == 0 && now.Memory.Used == 0 &&
 			now.Goroutines <= idle.Goroutines+spareGoroutines && now.Descriptors <= idle.Descriptors+spareDescriptors

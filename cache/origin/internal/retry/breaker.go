@@ -50,6 +50,9 @@ func newBreaker(inner origin.Origin, limit time.Duration) *breaker {
 
 // admit returns nil if an attempt should be made.
 func (b *breaker) admit(ctx context.Context) error {
+	if err := ctx.Err(); err != nil {
+		return err // a quick answer could otherwise beat the cancellation
+	}
 	b.mu.Lock()
 	b.lastCall = time.Now()
 	outage := b.outage

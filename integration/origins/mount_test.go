@@ -172,7 +172,8 @@ func TestMountedChecksumMismatchIsDroppedAndCounted(t *testing.T) {
 	dir := smallTree(t)
 	putFile(t, dir, "/rotten", seededBytes(2, 1000), conformTime)
 	server := servers.Nginx(t, dir, servers.NginxOptions{Extra: fmt.Sprintf("add_header Digest adler32=%x;", digestOf(t, "adler32", smallFile))})
-	m := rig.Mount(t, rig.Options{Origin: server.URL})
+	// Prefetch could complete the file, and so have it dropped, before it is read: a second mismatch.
+	m := rig.Mount(t, rig.Options{Config: `prefetch = "off"`, Origin: server.URL})
 	rig.ReadFile(t, m.Path("file"))
 	rig.Eventually(t, "the good file's checksum is asked for", func() bool {
 		return slices.ContainsFunc(server.Requests(), func(r servers.Request) bool { return r.Method == "HEAD" })
